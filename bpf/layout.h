@@ -1,0 +1,180 @@
+/* What the program and Go share: every map value and every constant.
+ *
+ * Go gets these from bpf2go. The maps are pinned and outlive the binary that
+ * made them, so a change to a struct here needs a new LAYOUT_VERSION and a
+ * migration in the loader. Appending to an enum does not: the counter arrays
+ * have room.
+ */
+#pragma once
+
+#include <linux/types.h>
+
+enum constant {
+	LAYOUT_VERSION = 1,
+
+	MAX_QUEUES = 256,
+	MAX_ADDRESSES = 16384,
+	CLOCK_SLOTS = 16,
+	COUNTER_SLOTS = 32,
+
+	/* The two lowest bits of a timestamp, under a nanosecond, say what it
+	 * is (RFC 9769, end of section 2). Both clear: a transmit or reference
+	 * time.
+	 */
+	MARK_RECEIVE = 1,
+	MARK_SAVED = 2,
+	MARK_BITS = 2,
+
+	SCALE_SHIFT = 61,
+	/* RFC 5905's 15 ppm, as 2^-32 s of dispersion per 2^24 ns of age. */
+	DISPERSION_RATE = 1081,
+	/* Clients reject a reference time that is a day old. */
+	MAX_REFERENCE_AGE_S = 43200,
+	/* Leap is 3 for this long on either side of a leap second's start. */
+	LEAP_GUARD_NS = 1000000000,
+	/* TAI - MONOTONIC may be this far from its published value. */
+	STEP_TOLERANCE_NS = 500000,
+
+	PAIR_WAYS = 8,
+	PAIR_DELAY_BITS = 28,
+	MIN_PAIR_SET_BITS = 10,
+	/* The span within which the smallest table tells all times apart. */
+	MAX_PAIR_AGE_S = 65536,
+
+	/* A worker that takes nothing for this long counts as behind. */
+	WORKER_PATIENCE_NS = 20000000,
+	REPLY_TTL = 64,
+};
+
+/* Why a packet was passed or dropped. */
+enum reason {
+	NONE,
+	NOT_NTP,
+	NOT_LOCAL,
+	IP_EXTRAS,
+	VLAN_STRIPPED,
+	MALFORMED,
+	BAD_SOURCE,
+	VERSION,
+	NOT_REQUEST,
+	SYMMETRIC,
+	CONTROL,
+	EXTENDED,
+	AUTHENTICATED,
+	CLOCK_EXPIRED,
+	CLOCK_STEPPED,
+	LATE,
+	SEND_FAILED,
+};
+
+/* What else is counted. */
+enum event {
+	REDIRECTED,
+	WORKER_ABSENT,
+	WORKER_BEHIND,
+	PAIR_SAVED,
+	TX_SOFTWARE,
+	TX_IMPLAUSIBLE,
+};
+
+struct counters {
+	__u64 replies[2][2]; /* [interleaved][IPv6] */
+	__u64 passed[COUNTER_SLOTS];
+	__u64 dropped[COUNTER_SLOTS];
+	__u64 events[COUNTER_SLOTS];
+};
+
+/* Who attached what. The program never reads it. This struct is the same in
+ * every layout version, so that any release can find, name and detach any
+ * other's attachment.
+ */
+struct identity {
+	__u32 layout_version;
+	__u32 ifindex;
+	__u64 netns_inode;
+	__u32 link_id;
+	__u32 generic;
+	__u8 name[16];
+	__u8 generic_reason[216];
+};
+
+/* Each field stands alone, and is written in one store. */
+struct settings {
+	__u64 mac; /* the interface's, in the low six bytes as on the wire */
+	__u32 port;
+	__u32 drop_control;
+	__u32 pair_set_bits;
+	__u32 unused;
+};
+
+/* An IPv6 or IPv4-mapped address. */
+struct address {
+	__u32 words[4];
+};
+
+struct address_owner {
+	__u64 mac; /* of the device that has the address */
+	__be32 broadcast;
+	__u32 on_vlan;
+};
+
+/* Served time as a straight line over TAI. */
+struct clock_span {
+	__u64 from_tai_ns;
+	__u64 from_ntp;
+	__u64 scale; /* 2^-32 s per ns, shifted left by SCALE_SHIFT */
+};
+
+struct clock_state {
+	/* The second span starts where the host daemon's slew will end. */
+	struct clock_span spans[2];
+	__u64 expires_tai_ns;
+	__u64 tai_minus_mono_ns;
+	__u64 coarse_lag_ns; /* how far the coarse clock usually trails */
+	__u64 measured_tai_ns;
+	__u64 leap_tai_ns; /* far in the future when there is no leap */
+	__u64 reference_ntp;
+	__u64 root_delay; /* 2^-32 s */
+	__u64 root_dispersion; /* 2^-32 s, at measured_tai_ns */
+	__u32 reference_id;
+	__u8 leap;
+	__s8 leap_step_s; /* added to served time from leap_tai_ns on */
+	__u8 stratum;
+	__s8 precision;
+	__u8 source[72];
+};
+
+/* Go fills the slot after the current one, then advances the generation. A
+ * reader's loads depend on the generation it read, which orders them on every
+ * architecture without a barrier.
+ */
+struct clock {
+	__u64 generation;
+	__u64 unused[7];
+	struct clock_state slots[CLOCK_SLOTS];
+};
+
+/* One cache line of saved pairs; pairs.h has the format. */
+struct pair_set {
+	__u64 ways[PAIR_WAYS];
+};
+
+/* One receive queue. Each side writes its own cache line. */
+struct queue {
+	/* Written by the program. */
+	__u64 redirected;
+	__u64 seen_taken;
+	__u64 progress_tai_ns;
+	__u64 unused1[5];
+	/* Written by the worker. */
+	__u64 taken;
+	__u64 backlog_limit; /* 0: no worker */
+	__u64 unused2[6];
+	struct counters counters;
+	__u64 unused3[4];
+};
+
+/* Put in front of a frame that goes to a worker. */
+struct handover {
+	__u64 received_tai_ns;
+};

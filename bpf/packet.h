@@ -1,0 +1,78 @@
+/* A packet's headers, and their checksum arithmetic. */
+#pragma once
+
+#include <stdbool.h>
+
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <linux/udp.h>
+
+#include <bpf/bpf_endian.h>
+
+#include "maps.h"
+
+enum ntp_mode {
+	MODE_NONE = 0,
+	MODE_ACTIVE = 1,
+	MODE_CLIENT = 3,
+	MODE_SERVER = 4,
+	MODE_CONTROL = 6,
+};
+
+/* RFC 5905, figure 8. */
+struct ntp_header {
+	__u8 flags; /* leap, version, mode */
+	__u8 stratum;
+	__s8 poll;
+	__s8 precision;
+	__be32 root_delay;
+	__be32 root_dispersion;
+	__be32 reference_id;
+	__be64 reference;
+	__be64 origin;
+	__be64 receive;
+	__be64 transmit;
+};
+
+struct packet {
+	void *end;
+	struct ethhdr *eth;
+	void *ip;
+	struct udphdr *udp;
+	struct ntp_header *ntp;
+	bool ipv6;
+	bool tagged;
+};
+
+/* Adds up count 32-bit words, for fold(). */
+static __always_inline __u64 sum_words(const void *data, const int count)
+{
+	const __u32 *words = data;
+	__u64 sum = 0;
+
+#pragma unroll
+	for (int i = 0; i < count; i++)
+		sum += words[i];
+	return sum;
+}
+
+/* Turns a sum into an Internet checksum (RFC 1071). */
+static __always_inline __u16 fold(__u64 sum)
+{
+	__u32 half = (sum + (sum << 32 | sum >> 32)) >> 32;
+
+	return ~((half + (half << 16 | half >> 16)) >> 16);
+}
+
+static __always_inline __u64 load_mac(const __u8 *mac)
+{
+	return *(const __u32 *)mac | (__u64) * (const __u16 *)(mac + 4) << 32;
+}
+
+static __always_inline void store_mac(__u8 *mac, __u64 value)
+{
+	*(__u32 *)mac = value;
+	*(__u16 *)(mac + 4) = value >> 32;
+}

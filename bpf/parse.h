@@ -1,0 +1,142 @@
+/* From a frame to a UDP datagram for our port at an address of this host.
+ * internal/frame is the Go twin.
+ */
+#pragma once
+
+#include "packet.h"
+
+#define IP_FRAGMENT_MASK 0x3fff
+#define MAX_VLAN_TAGS 2
+
+struct vlan_tag {
+	__be16 id;
+	__be16 protocol;
+};
+
+static __always_inline enum reason parse_ipv4(struct packet *p, __u32 *length)
+{
+	struct iphdr *ip = p->ip;
+
+	if ((void *)(ip + 1) > p->end || ip->version != 4 || ip->protocol != IPPROTO_UDP)
+		return NOT_NTP;
+	if (ip->ihl != 5 || ip->frag_off & bpf_htons(IP_FRAGMENT_MASK))
+		return IP_EXTRAS;
+	*length = bpf_ntohs(ip->tot_len) - sizeof(*ip);
+	p->udp = (void *)(ip + 1);
+	p->ipv6 = false;
+	return NONE;
+}
+
+static __always_inline enum reason parse_ipv6(struct packet *p, __u32 *length)
+{
+	struct ipv6hdr *ip = p->ip;
+
+	if ((void *)(ip + 1) > p->end || ip->version != 6)
+		return NOT_NTP;
+	switch (ip->nexthdr) {
+	case IPPROTO_UDP:
+		break;
+	case IPPROTO_HOPOPTS:
+	case IPPROTO_ROUTING:
+	case IPPROTO_FRAGMENT:
+	case IPPROTO_DSTOPTS:
+		return IP_EXTRAS;
+	default:
+		return NOT_NTP;
+	}
+	*length = bpf_ntohs(ip->payload_len);
+	p->udp = (void *)(ip + 1);
+	p->ipv6 = true;
+	return NONE;
+}
+
+static __always_inline enum reason parse_udp(struct xdp_md *ctx, __u16 port, struct packet *p)
+{
+	enum reason reason = NOT_NTP;
+	__u32 length = 0;
+	__be16 protocol;
+
+	p->end = (void *)(long)ctx->data_end;
+	p->eth = (void *)(long)ctx->data;
+	p->ip = p->eth + 1;
+	p->tagged = false;
+	if (p->ip > p->end)
+		return NOT_NTP;
+
+	protocol = p->eth->h_proto;
+#pragma unroll
+	for (int i = 0; i < MAX_VLAN_TAGS; i++) {
+		struct vlan_tag *tag = p->ip;
+
+		if (protocol != bpf_htons(ETH_P_8021Q) && protocol != bpf_htons(ETH_P_8021AD))
+			break;
+		if ((void *)(tag + 1) > p->end)
+			return NOT_NTP;
+		protocol = tag->protocol;
+		p->ip = tag + 1;
+		p->tagged = true;
+	}
+
+	if (protocol == bpf_htons(ETH_P_IP))
+		reason = parse_ipv4(p, &length);
+	else if (protocol == bpf_htons(ETH_P_IPV6))
+		reason = parse_ipv6(p, &length);
+	if (reason)
+		return reason;
+
+	p->ntp = (void *)(p->udp + 1);
+	if ((void *)p->ntp > p->end || p->udp->dest != bpf_htons(port))
+		return NOT_NTP;
+	if (length != bpf_ntohs(p->udp->len) || length < sizeof(*p->udp))
+		return MALFORMED;
+	/* The UDP checksum is not verified: on veth and in generic mode it may
+	 * hold only the pseudo-header's sum.
+	 */
+	if (p->ipv6 ? !p->udp->check : fold(sum_words(p->ip, 5)))
+		return MALFORMED;
+	return NONE;
+}
+
+static __always_inline bool ipv4_can_take_reply(const struct iphdr *ip, __be32 broadcast)
+{
+	__u8 first = bpf_ntohl(ip->saddr) >> 24;
+
+	return first != 0 && first != 127 && first >> 4 != 0xe && ip->saddr != INADDR_BROADCAST &&
+	       ip->saddr != broadcast && ip->saddr != ip->daddr;
+}
+
+static __always_inline bool ipv6_can_take_reply(const struct ipv6hdr *ip)
+{
+	const __u64 *from = (const void *)&ip->saddr, *to = (const void *)&ip->daddr;
+
+	/* ::/64 holds the unspecified, loopback and IPv4-mapped addresses. */
+	return from[0] && ip->saddr.s6_addr[0] != 0xff && (from[0] != to[0] || from[1] != to[1]);
+}
+
+/* Checks that the packet is for this host, and that a reply can go back. */
+static __always_inline enum reason check_addresses(const struct packet *p, __u64 own_mac)
+{
+	const struct ipv6hdr *ip6 = p->ip;
+	const struct iphdr *ip4 = p->ip;
+	const struct address_owner *owner;
+	struct address to;
+	__u64 mac;
+
+	if (p->ipv6)
+		to = *(const struct address *)&ip6->daddr;
+	else
+		to = (struct address){ { 0, 0, bpf_htonl(0xffff), ip4->daddr } };
+	owner = bpf_map_lookup_elem(&addresses, &to);
+	mac = load_mac(p->eth->h_dest);
+	if (!owner || (mac != own_mac && mac != owner->mac))
+		return NOT_LOCAL;
+	/* The NIC took the tag off, and the reply would leave without it. */
+	if (owner->on_vlan && !p->tagged)
+		return VLAN_STRIPPED;
+
+	if (p->eth->h_source[0] & 1 || !p->udp->source)
+		return BAD_SOURCE;
+	if (p->ipv6 ? !ipv6_can_take_reply(ip6) : !ipv4_can_take_reply(ip4, owner->broadcast))
+		return BAD_SOURCE;
+	return NONE;
+}

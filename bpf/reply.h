@@ -1,0 +1,78 @@
+/* Turning a request into its reply, in place.
+ * internal/ntp/reply.go and internal/frame are the Go twins.
+ */
+#pragma once
+
+#include "pairs.h"
+#include "request.h"
+
+#define IP_DONT_FRAGMENT 0x4000
+
+/* Returns whether the reply is interleaved. */
+static __always_inline bool write_reply(struct ntp_header *ntp, const struct clock_state *s,
+					__u32 pair_set_bits, __u64 tai_ns)
+{
+	__u64 now = served_time(s, tai_ns);
+	/* One clock reading serves for both: a second would cost as much as
+	 * the time that passes between them.
+	 */
+	__u64 transmit = now + (1 << MARK_BITS), saved;
+	bool interleaved = wants_interleaved(ntp) &&
+			   take_pair(pair_set_bits, bpf_be64_to_cpu(ntp->origin), now, &saved);
+
+	ntp->flags = leap_indicator(s, tai_ns) << 6 | (ntp->flags & 0x38) | MODE_SERVER;
+	ntp->stratum = s->stratum;
+	ntp->precision = s->precision;
+	ntp->root_delay = bpf_htonl(short_format(s->root_delay));
+	ntp->root_dispersion = bpf_htonl(short_format(root_dispersion(s, tai_ns)));
+	ntp->reference_id = bpf_htonl(s->reference_id);
+	ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
+	ntp->origin = interleaved ? ntp->receive : ntp->transmit;
+	ntp->receive = bpf_cpu_to_be64(now | MARK_RECEIVE);
+	ntp->transmit = bpf_cpu_to_be64(interleaved ? saved : transmit);
+	return interleaved;
+}
+
+/* Each returns the sum of the two addresses. */
+static __always_inline __u64 turn_ipv4(struct iphdr *ip)
+{
+	__be32 client = ip->saddr;
+
+	ip->saddr = ip->daddr;
+	ip->daddr = client;
+	ip->tos = 0;
+	ip->id = 0;
+	ip->frag_off = bpf_htons(IP_DONT_FRAGMENT);
+	ip->ttl = REPLY_TTL;
+	ip->check = 0;
+	ip->check = fold(sum_words(ip, 5));
+	return sum_words(&ip->saddr, 2);
+}
+
+static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip)
+{
+	struct in6_addr client = ip->saddr;
+
+	ip->saddr = ip->daddr;
+	ip->daddr = client;
+	*(__be32 *)ip = bpf_htonl(6 << 28); /* no traffic class, no flow label */
+	ip->hop_limit = REPLY_TTL;
+	return sum_words(&ip->saddr, 8);
+}
+
+/* Addresses the frame back to its sender. VLAN tags stay as they came. */
+static __always_inline void turn_around(const struct packet *p)
+{
+	__u64 client_mac = load_mac(p->eth->h_source), sum;
+	struct udphdr *udp = p->udp;
+	__be16 client_port = udp->source;
+
+	store_mac(p->eth->h_source, load_mac(p->eth->h_dest));
+	store_mac(p->eth->h_dest, client_mac);
+	sum = p->ipv6 ? turn_ipv6(p->ip) : turn_ipv4(p->ip);
+
+	udp->source = udp->dest;
+	udp->dest = client_port;
+	sum += bpf_htons(IPPROTO_UDP) + udp->source + udp->dest + 2 * udp->len;
+	udp->check = fold(sum + sum_words(p->ntp, sizeof(*p->ntp) / 4)) ?: 0xffff;
+}

@@ -1,0 +1,60 @@
+// Package bpf is the compiled XDP program and the Go form of bpf/layout.h.
+// It is internal so that the kernel-side layout is not a Go API.
+package bpf
+
+import "github.com/cilium/ebpf"
+
+// `make generate` runs this with the compiler and flags set.
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type handover -type clock_state -type clock_span xdp ../../bpf/xdpntp.c
+
+// Spec returns the program and its maps, ready to be loaded.
+func Spec() (*ebpf.CollectionSpec, error) { return loadXdp() }
+
+// Names of the program and the maps. A map is pinned under its name.
+const (
+	Program      = xdpProgXdpntp
+	AddressesMap = xdpMapAddresses
+	ClockMap     = xdpMapClock
+	CountersMap  = xdpMapCounters
+	IdentityMap  = xdpMapIdentity
+	PairsMap     = xdpMapPairs
+	QueuesMap    = xdpMapQueues
+	SettingsMap  = xdpMapSettings
+	SocketsMap   = xdpMapSockets
+)
+
+// The structs of bpf/layout.h.
+type (
+	Address      = xdpAddress
+	AddressOwner = xdpAddressOwner
+	Clock        = xdpClock
+	ClockSpan    = xdpClockSpan
+	ClockState   = xdpClockState
+	Counters     = xdpCounters
+	Handover     = xdpHandover
+	Identity     = xdpIdentity
+	PairSet      = xdpPairSet
+	Queue        = xdpQueue
+	Settings     = xdpSettings
+)
+
+// The constants of bpf/layout.h.
+const (
+	LayoutVersion    = uint32(xdpConstantLAYOUT_VERSION)
+	MaxQueues        = int(xdpConstantMAX_QUEUES)
+	MaxAddresses     = int(xdpConstantMAX_ADDRESSES)
+	ClockSlots       = uint64(xdpConstantCLOCK_SLOTS)
+	MarkReceive      = uint64(xdpConstantMARK_RECEIVE)
+	MarkSaved        = uint64(xdpConstantMARK_SAVED)
+	MarkBits         = uint64(xdpConstantMARK_BITS)
+	ScaleShift       = uint64(xdpConstantSCALE_SHIFT)
+	DispersionRate   = uint64(xdpConstantDISPERSION_RATE)
+	MaxReferenceAgeS = uint64(xdpConstantMAX_REFERENCE_AGE_S)
+	LeapGuardNs      = uint64(xdpConstantLEAP_GUARD_NS)
+	StepToleranceNs  = int64(xdpConstantSTEP_TOLERANCE_NS)
+	PairDelayBits    = uint64(xdpConstantPAIR_DELAY_BITS)
+	MinPairSetBits   = uint32(xdpConstantMIN_PAIR_SET_BITS)
+	MaxPairAgeS      = uint64(xdpConstantMAX_PAIR_AGE_S)
+	PairWays         = int(xdpConstantPAIR_WAYS)
+	ReplyTTL         = uint8(xdpConstantREPLY_TTL)
+)

@@ -1,0 +1,103 @@
+package bpf
+
+import "sync/atomic"
+
+// Reason says why a packet was passed or dropped.
+type Reason = xdpReason
+
+// The reasons; docs/metrics.md explains each.
+const (
+	None          = xdpReasonNONE
+	NotNTP        = xdpReasonNOT_NTP
+	NotLocal      = xdpReasonNOT_LOCAL
+	IPExtras      = xdpReasonIP_EXTRAS
+	VLANStripped  = xdpReasonVLAN_STRIPPED
+	Malformed     = xdpReasonMALFORMED
+	BadSource     = xdpReasonBAD_SOURCE
+	Version       = xdpReasonVERSION
+	NotRequest    = xdpReasonNOT_REQUEST
+	Symmetric     = xdpReasonSYMMETRIC
+	Control       = xdpReasonCONTROL
+	Extended      = xdpReasonEXTENDED
+	Authenticated = xdpReasonAUTHENTICATED
+	ClockExpired  = xdpReasonCLOCK_EXPIRED
+	ClockStepped  = xdpReasonCLOCK_STEPPED
+	Late          = xdpReasonLATE
+	SendFailed    = xdpReasonSEND_FAILED
+)
+
+// ReasonNames are the reasons as metrics and status show them.
+var ReasonNames = map[Reason]string{
+	NotNTP:        "not_ntp",
+	NotLocal:      "not_local",
+	IPExtras:      "ip_extras",
+	VLANStripped:  "vlan_stripped",
+	Malformed:     "malformed",
+	BadSource:     "bad_source",
+	Version:       "version",
+	NotRequest:    "not_request",
+	Symmetric:     "symmetric",
+	Control:       "control",
+	Extended:      "extended",
+	Authenticated: "authenticated",
+	ClockExpired:  "clock_expired",
+	ClockStepped:  "clock_stepped",
+	Late:          "late",
+	SendFailed:    "send_failed",
+}
+
+// Event is something counted that is not a packet's fate.
+type Event = xdpEvent
+
+// The events; docs/metrics.md explains each.
+const (
+	Redirected    = xdpEventREDIRECTED
+	WorkerAbsent  = xdpEventWORKER_ABSENT
+	WorkerBehind  = xdpEventWORKER_BEHIND
+	PairSaved     = xdpEventPAIR_SAVED
+	TxSoftware    = xdpEventTX_SOFTWARE
+	TxImplausible = xdpEventTX_IMPLAUSIBLE
+)
+
+// EventNames are the events as metrics and status show them.
+var EventNames = map[Event]string{
+	Redirected:    "redirected",
+	WorkerAbsent:  "worker_absent",
+	WorkerBehind:  "worker_behind",
+	PairSaved:     "pair_saved",
+	TxSoftware:    "tx_stamp_software",
+	TxImplausible: "tx_stamp_implausible",
+}
+
+// Add adds to c what other holds, while other may be counting.
+func (c *Counters) Add(other *Counters) {
+	add := func(to, from []uint64) {
+		for i := range to {
+			to[i] += atomic.LoadUint64(&from[i])
+		}
+	}
+	for mode := range c.Replies {
+		add(c.Replies[mode][:], other.Replies[mode][:])
+	}
+	add(c.Passed[:], other.Passed[:])
+	add(c.Dropped[:], other.Dropped[:])
+	add(c.Events[:], other.Events[:])
+}
+
+// ReplyCounter returns the counter for a kind of reply.
+func (c *Counters) ReplyCounter(interleaved, ipv6 bool) *uint64 {
+	var mode, family int
+	if interleaved {
+		mode = 1
+	}
+	if ipv6 {
+		family = 1
+	}
+	return &c.Replies[mode][family]
+}
+
+// Drop counts a dropped packet.
+func (c *Counters) Drop(why Reason) { atomic.AddUint64(&c.Dropped[why], 1) }
+
+// Count counts an event.
+func (c *Counters) Count(event Event) { atomic.AddUint64(&c.Events[event], 1) }

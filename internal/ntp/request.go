@@ -1,0 +1,47 @@
+package ntp
+
+import "xdpntp/internal/bpf"
+
+// Classify says why a datagram is not a plain client request, or bpf.None.
+// bpf/request.h is the C twin.
+func Classify(payload []byte, sourcePort uint16) bpf.Reason {
+	if len(payload) == 0 {
+		return bpf.Malformed
+	}
+	_, version, mode := splitFlags(payload[0])
+	switch {
+	case mode >= ModeControl:
+		return bpf.Control
+	case len(payload) < HeaderLen:
+		return bpf.Malformed
+	case version < 1 || version > 4:
+		return bpf.Version
+	case mode == ModeActive:
+		return bpf.Symmetric
+	// Version 1 had no mode: a client was whoever did not send from port 123.
+	case mode != ModeClient && (mode != ModeNone || version != 1 || sourcePort == Port):
+		return bpf.NotRequest
+	case len(payload) > HeaderLen:
+		return bpf.Extended
+	}
+	return bpf.None
+}
+
+// Parse reads a request that the Go responder can answer, or says why it
+// cannot. Beyond what XDP answers, it takes symmetric active packets and skips
+// unknown extension fields.
+func Parse(payload []byte, sourcePort uint16, request *Header) bpf.Reason {
+	switch why := Classify(payload, sourcePort); why {
+	case bpf.None, bpf.Symmetric, bpf.Extended:
+		request.Decode(payload)
+		return checkTrailer(request.Version, payload[HeaderLen:])
+	default:
+		return why
+	}
+}
+
+// WantsInterleaved reports whether the origin is one of our receive times and
+// the other two timestamps differ (RFC 9769 section 2).
+func (h *Header) WantsInterleaved() bool {
+	return uint64(h.Origin)&bpf.MarkReceive != 0 && h.Receive != h.Transmit
+}

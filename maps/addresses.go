@@ -1,0 +1,76 @@
+package maps
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"xdpntp/internal/bpf"
+)
+
+// Address is a unicast address that the program answers for.
+type Address struct {
+	Addr netip.Addr
+	// MAC is that of the device that has the address.
+	MAC net.HardwareAddr
+	// Broadcast is the IPv4 subnet's broadcast address, if it has one.
+	Broadcast netip.Addr
+	// OnVLAN means that requests must arrive with their tag.
+	OnVLAN bool
+}
+
+// SetAddresses makes the program answer for these addresses and no others, in
+// frames sent to the interface's MAC or to the address's own.
+func (s *Set) SetAddresses(mac net.HardwareAddr, addresses []Address) error {
+	atomic.StoreUint64(&s.settings.Mac, packMAC(mac))
+	wanted := make(map[bpf.Address]bpf.AddressOwner, len(addresses))
+	for _, a := range addresses {
+		wanted[addressKey(a.Addr)] = bpf.AddressOwner{
+			Mac:       packMAC(a.MAC),
+			Broadcast: addressKey(a.Broadcast).Words[3],
+			OnVlan:    flag(a.OnVLAN),
+		}
+	}
+	if len(wanted) > bpf.MaxAddresses {
+		return fmt.Errorf("this host has %d addresses, and the program holds %d", len(wanted), bpf.MaxAddresses)
+	}
+
+	m := s.raw[bpf.AddressesMap]
+	var (
+		key   bpf.Address
+		owner bpf.AddressOwner
+		gone  []bpf.Address
+	)
+	entries := m.Iterate()
+	for entries.Next(&key, &owner) {
+		if want, ok := wanted[key]; !ok {
+			gone = append(gone, key)
+		} else if want == owner {
+			delete(wanted, key)
+		}
+	}
+	err := entries.Err()
+	for _, key := range gone {
+		err = errors.Join(err, m.Delete(key))
+	}
+	for key, owner := range wanted {
+		err = errors.Join(err, m.Update(key, owner, ebpf.UpdateAny))
+	}
+	if err != nil {
+		return fmt.Errorf("updating the address map: %w", err)
+	}
+	return nil
+}
+
+func addressKey(addr netip.Addr) (key bpf.Address) {
+	b := addr.As16()
+	for i := range key.Words {
+		key.Words[i] = binary.NativeEndian.Uint32(b[4*i:])
+	}
+	return key
+}

@@ -1,0 +1,56 @@
+package maps
+
+import (
+	"fmt"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"xdpntp/internal/bpf"
+)
+
+// Queue is a worker's end of its agreement with the program, which counts what
+// it puts into the worker's ring and answers itself when too much is waiting.
+type Queue struct {
+	shared *bpf.Queue
+}
+
+// OpenQueue has the program redirect a receive queue's interleaved requests to
+// an AF_XDP socket, while fewer than backlog are waiting there. The kernel ends
+// that when the socket closes.
+func (s *Set) OpenQueue(index, socket, backlog int) (Queue, error) {
+	if index >= len(s.queues) {
+		return Queue{}, fmt.Errorf("queue %d is beyond the %d that the program knows", index, len(s.queues))
+	}
+	if err := s.raw[bpf.SocketsMap].Update(uint32(index), uint32(socket), ebpf.UpdateAny); err != nil {
+		return Queue{}, fmt.Errorf("registering queue %d's socket: %w", index, err)
+	}
+	q := Queue{&s.queues[index]}
+	q.SetTaken(q.Redirected())
+	atomic.StoreUint64(&q.shared.BacklogLimit, uint64(backlog))
+	return q, nil
+}
+
+// Redirected returns how many requests the program has sent this way.
+func (q Queue) Redirected() uint64 { return atomic.LoadUint64(&q.shared.Redirected) }
+
+// Taken returns how many of them are no longer waiting.
+func (q Queue) Taken() uint64 { return atomic.LoadUint64(&q.shared.Taken) }
+
+// SetTaken sets what Taken returns.
+func (q Queue) SetTaken(n uint64) { atomic.StoreUint64(&q.shared.Taken, n) }
+
+// Stop has the program answer this queue's requests itself from now on.
+func (q Queue) Stop() { atomic.StoreUint64(&q.shared.BacklogLimit, 0) }
+
+// Counters returns where the worker counts, so that the counts outlive it.
+func (q Queue) Counters() *bpf.Counters { return &q.shared.Counters }
+
+// Workers returns how many queues have been opened and not stopped. Workers
+// that were killed still count.
+func (s *Set) Workers() (n int) {
+	for i := range s.queues {
+		n += int(flag(atomic.LoadUint64(&s.queues[i].BacklogLimit) != 0))
+	}
+	return n
+}
