@@ -1,0 +1,56 @@
+package main
+
+import (
+	"fmt"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"xdpntp/internal/config"
+	"xdpntp/internal/daemon"
+	"xdpntp/internal/status"
+	"xdpntp/loader"
+)
+
+func attachCommand() *cobra.Command {
+	var c config.Config
+	cmd := &cobra.Command{
+		Use:   "attach -i INTERFACE [-i INTERFACE...]",
+		Short: "Attach and pin the XDP program, then exit",
+		Long: `Attach the XDP program, pin it, publish the clock once and exit. The kernel then
+answers by itself for --holdover, and after that passes requests to the host.
+
+Run it again to renew the clock and the addresses, or to swap in a new version of
+the program. Either every interface is attached or none is.`,
+		Example: "  xdpntp attach -i eth0",
+		Args:    noArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := c.Validate(); err != nil {
+				return usageError(err)
+			}
+			attachments, err := daemon.Attach(cmd.Context(), &c, newLogger(cmd, slog.LevelWarn))
+			for _, a := range attachments {
+				say(cmd, describeAttached(a))
+				a.Close()
+			}
+			return err
+		},
+	}
+	c.AttachFlags(cmd.Flags())
+	return cmd
+}
+
+func describeAttached(a *loader.Attachment) string {
+	what := fmt.Sprintf("attached in %s mode", a.Mode)
+	if a.Existed {
+		what = "already " + what
+	}
+	if a.ModeReason != "" {
+		what += " (" + a.ModeReason + ")"
+	}
+	if a.Busy {
+		return fmt.Sprintf("%s: %s; the running daemon keeps its settings, and the program stays when it exits", a.Name, what)
+	}
+	clock := status.DescribeClock(a.Maps.Clock())
+	return fmt.Sprintf("%s: %s; %s", a.Name, what, clock.Text())
+}

@@ -1,0 +1,91 @@
+// Command xdpntp is an NTP server that answers from XDP.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"xdpntp/internal/text"
+)
+
+// Exit codes.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// exitError is an error with its own exit code.
+type exitError struct {
+	error
+	code int
+}
+
+func usageError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return exitError{err, exitUsage}
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := rootCommand().ExecuteContext(ctx)
+	stop()
+	if err == nil {
+		return
+	}
+	fmt.Fprintln(os.Stderr, "xdpntp:", text.Line(err.Error()))
+	if exit, ok := errors.AsType[exitError](err); ok {
+		os.Exit(exit.code)
+	}
+	os.Exit(exitFailure)
+}
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "xdpntp",
+		Short: "An NTP server that answers from XDP",
+		Long: `xdpntp answers NTP clients from the network driver. It stands in front of the
+host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			hint := "see `xdpntp --help`"
+			if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+				hint = fmt.Sprintf("did you mean %q?", similar[0])
+			}
+			return usageError(fmt.Errorf("unknown command %q; %s", args[0], hint))
+		},
+		SuggestionsMinimumDistance: 2,
+		RunE:                       func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return usageError(fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath()))
+	})
+	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), queryCommand())
+	return root
+}
+
+func noArgs(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return usageError(fmt.Errorf("unexpected argument %q; see `%s --help`", args[0], cmd.CommandPath()))
+	}
+	return nil
+}
+
+func newLogger(cmd *cobra.Command, level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+}
+
+// say prints a line that may hold outside text.
+func say(cmd *cobra.Command, line string) { fmt.Fprintln(cmd.OutOrStdout(), text.Line(line)) }

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"xdpntp/internal/config"
+	"xdpntp/internal/status"
+)
+
+func statusCommand() *cobra.Command {
+	var (
+		pinDir, metrics string
+		asJSON          bool
+	)
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show each interface's mode, clock state and counters",
+		Long: `Show each attached interface's mode, clock state, timestamp source and counters.
+These are read from the kernel, with or without a daemon. The UDP socket's counters
+come from the daemon, if one answers at --metrics.`,
+		Example: "  xdpntp status\n  xdpntp status --json",
+		Args:    noArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			report, err := status.Gather(cmd.Context(), pinDir, metrics)
+			if err != nil {
+				return err
+			}
+			if !asJSON {
+				_, err = fmt.Fprint(cmd.OutOrStdout(), report.Text())
+				return err
+			}
+			out := json.NewEncoder(cmd.OutOrStdout())
+			out.SetIndent("", "  ")
+			return out.Encode(report)
+		},
+	}
+	config.PinDirFlag(cmd.Flags(), &pinDir)
+	cmd.Flags().StringVar(&metrics, "metrics", config.DefaultMetrics, "the daemon's HTTP `ADDR`")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}

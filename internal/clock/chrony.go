@@ -1,0 +1,99 @@
+package clock
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"time"
+
+	"xdpntp/internal/chrony"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+)
+
+const (
+	chronySocket = "/run/chrony/chronyd.sock"
+	// smoothedID is the reference ID that chronyd gives out with smoothed time.
+	smoothedID ntp.ReferenceID = 0x7f7f01ff
+	// Smoothing changes its rate by some hundredths of a ppm each second.
+	smoothingLifetime = time.Minute
+)
+
+// chronySource serves what chronyd would: the system clock, plus the correction
+// that chronyd has yet to slew out, plus its smoothing offset.
+type chronySource struct {
+	address string
+
+	conn    *chrony.Conn
+	history history
+}
+
+func (s *chronySource) read(ctx context.Context) (reading, error) {
+	r, err := s.ask(ctx)
+	if err != nil {
+		s.close()
+		return r, fmt.Errorf("chronyd at %s: %w", s.address, err)
+	}
+	return r, nil
+}
+
+func (s *chronySource) ask(ctx context.Context) (r reading, err error) {
+	if s.conn == nil {
+		if s.conn, err = chrony.Dial(ctx, s.address, answerTimeout); err != nil {
+			return r, err
+		}
+	}
+	var t chrony.Tracking
+	for attempt := 1; ; attempt++ {
+		asked := sysclock.Now()
+		if t, err = s.conn.Tracking(); err != nil {
+			return r, err
+		}
+		if s.history.add(asked, sysclock.Now(), t.Correction) || attempt == maxSamples {
+			break
+		}
+		time.Sleep(sampleInterval)
+	}
+	smoothing, err := s.conn.Smoothing()
+	if err != nil {
+		return r, err
+	}
+
+	r = reading{
+		source: kindChrony + ":" + s.address, leap: t.Leap, stratum: t.Stratum,
+		referenceID: t.ReferenceID, reference: ntp.FromTime(t.Reference),
+		rootDelay: seconds(t.RootDelay), rootDispersion: seconds(t.RootDispersion),
+	}
+	s.history.predict(&r, t.Frequency)
+	if t.Leap == ntp.LeapUnsynchronised || t.Stratum == 0 || t.Stratum > ntp.MaxStratum {
+		r.leap, r.problem = ntp.LeapUnsynchronised, "chronyd is not synchronised; see `chronyc sources`"
+	}
+	addSmoothing(&r, smoothing)
+	return r, nil
+}
+
+func addSmoothing(r *reading, s chrony.Smoothing) {
+	r.smears = s.Enabled
+	r.offset += seconds(s.Offset)
+	r.rate += s.Rate
+	r.reference = r.reference.Add(seconds(s.Offset))
+	if math.Abs(s.Offset) > math.Ldexp(1, int(sysclock.Precision())) {
+		r.referenceID = smoothedID
+	}
+	if s.Running && r.lifetime == 0 {
+		r.lifetime = smoothingLifetime
+	}
+}
+
+func (s *chronySource) close() {
+	if s.conn != nil {
+		s.conn.Close()
+	}
+	s.conn, s.history = nil, history{}
+}
+
+// seconds converts to a duration, saturating at about a century.
+func seconds(s float64) time.Duration {
+	const limit = 4e9
+	return time.Duration(math.Round(max(min(s, limit), -limit) * 1e9))
+}

@@ -1,0 +1,110 @@
+package clock
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"xdpntp/internal/client"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+)
+
+// ntpSource follows a daemon by asking it for the time, as any client would.
+type ntpSource struct {
+	address string
+	ownPort uint16
+
+	client *client.Client
+	name   string
+	local  bool
+}
+
+const (
+	// A daemon on this host is asked a few times in a row, and the quickest
+	// exchange counts. Any other server is asked once, and seldom.
+	localBurst     = 3
+	localInterval  = time.Second
+	remoteInterval = 16 * time.Second
+)
+
+var errOurselves = errors.New("that is xdpntp's own socket")
+
+func (s *ntpSource) read(ctx context.Context) (reading, error) {
+	r, err := s.ask(ctx)
+	if err != nil {
+		s.close()
+		return r, fmt.Errorf("NTP at %s: %w", s.address, err)
+	}
+	return r, nil
+}
+
+func (s *ntpSource) connect(ctx context.Context) error {
+	server, err := client.Resolve(ctx, "ip", s.address, ntp.Port)
+	if err != nil {
+		return err
+	}
+	if s.client, err = client.Dial(server, client.Options{Version: 4}); err != nil {
+		return err
+	}
+	s.name, s.local = kindNTP+":"+server.String(), s.client.Local()
+	if s.local && server.Port() == s.ownPort {
+		return errOurselves
+	}
+	return nil
+}
+
+func (s *ntpSource) ask(ctx context.Context) (reading, error) {
+	if s.client == nil {
+		if err := s.connect(ctx); err != nil {
+			return reading{}, err
+		}
+	}
+	at := sysclock.Now()
+	best, err := s.client.Query(ctx, answerTimeout)
+	if err != nil {
+		return reading{}, err
+	}
+	if code := best.Reply.ReferenceID.Text(0); best.Reply.Stratum == 0 && (code == "RATE" || code == "DENY" || code == "RSTR") {
+		return reading{}, fmt.Errorf("it refuses us with kiss code %s", code)
+	}
+	for i := 1; s.local && i < localBurst; i++ {
+		m, err := s.client.Query(ctx, answerTimeout)
+		if err != nil || !m.Reply.Synchronised() {
+			break
+		}
+		if m.Delay() < best.Delay() {
+			best = m
+		}
+	}
+	return s.interpret(at, &best), nil
+}
+
+func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) reading {
+	r := reading{
+		at: at, source: s.name, next: localInterval,
+		leap: m.Reply.Leap, stratum: m.Reply.Stratum, referenceID: m.Reply.ReferenceID, reference: m.Reply.Reference,
+		rootDelay: m.Reply.RootDelay.Duration(), rootDispersion: m.Reply.RootDispersion.Duration(),
+	}
+	// A daemon here that serves the system clock shows an offset within half
+	// the delay, give or take its fuzz. That offset is all noise.
+	fuzz := time.Second >> min(max(-int(m.Reply.Precision), 10), 30)
+	if !s.local || m.Offset().Abs() > m.Delay()/2+fuzz {
+		r.offset = m.Offset()
+	}
+	if !s.local {
+		r.next, r.rootDelay = remoteInterval, r.rootDelay+max(m.Delay(), 0)
+	}
+	if !m.Reply.Synchronised() || m.Reply.Transmit == 0 {
+		r.leap, r.offset, r.problem = ntp.LeapUnsynchronised, 0, "the daemon at "+s.address+" is not synchronised"
+	}
+	return r
+}
+
+func (s *ntpSource) close() {
+	if s.client != nil {
+		s.client.Close()
+		s.client = nil
+	}
+}

@@ -1,0 +1,58 @@
+package clock
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+)
+
+// search follows the first daemon that answers, and looks again when it stops.
+type search struct {
+	daemons []source
+	// kernel, if not nil, is the last resort.
+	kernel   source
+	holdover time.Duration
+
+	current         source
+	heard, searched time.Time
+}
+
+// searchAgain is how often a better way to the daemon is looked for.
+const searchAgain = 10 * time.Second
+
+func (s *search) read(ctx context.Context) (reading, error) {
+	if s.current != nil && time.Since(s.searched) < searchAgain {
+		if r, err := s.current.read(ctx); err == nil {
+			s.heard = time.Now()
+			return r, nil
+		}
+	}
+	s.current, s.searched = nil, time.Now()
+	var problems []string
+	for _, daemon := range s.daemons {
+		r, err := daemon.read(ctx)
+		if err == nil {
+			s.current, s.heard = daemon, time.Now()
+			return r, nil
+		}
+		problems = append(problems, err.Error())
+	}
+	noDaemon := "no time daemon answers (" + strings.Join(problems, "; ") + ")"
+
+	// What a lost daemon left in the kernel is no better than what it told us.
+	if s.kernel == nil || !s.heard.IsZero() && time.Since(s.heard) < s.holdover {
+		return reading{}, errors.New(noDaemon)
+	}
+	r, err := s.kernel.read(ctx)
+	if r.next = retryInterval; !r.synchronised() {
+		r.problem = noDaemon + ", and " + r.problem
+	}
+	return r, err
+}
+
+func (s *search) close() {
+	for _, daemon := range s.daemons {
+		daemon.close()
+	}
+}

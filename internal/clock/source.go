@@ -1,0 +1,136 @@
+// Package clock follows the host's time daemon, and turns what it says into
+// the state that XDP and the workers serve from.
+package clock
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+)
+
+// reading is a source's view of the time at one instant.
+type reading struct {
+	at     sysclock.Instant
+	source string
+	// offset is the source's time less the system clock's. It changes by rate,
+	// and for the next slewFor by slewRate as well, in seconds per second.
+	offset         time.Duration
+	rate, slewRate float64
+	slewFor        time.Duration
+
+	leap                      ntp.Leap
+	stratum                   uint8
+	referenceID               ntp.ReferenceID
+	reference                 ntp.Timestamp
+	rootDelay, rootDispersion time.Duration
+	// smears means that the source hides leap seconds from its clients.
+	smears bool
+
+	// lifetime, if not 0, is how long offset can be predicted.
+	lifetime time.Duration
+	// next is when to read again.
+	next time.Duration
+	// problem says why the source is unsynchronised.
+	problem string
+}
+
+func (r *reading) synchronised() bool { return r.leap != ntp.LeapUnsynchronised }
+
+// source is somewhere to get readings. An error means that it cannot be
+// reached; a source that is merely unsynchronised gives a reading.
+type source interface {
+	read(ctx context.Context) (reading, error)
+	close()
+}
+
+// Spec is a value of --source.
+type Spec struct {
+	kind, address string
+	stratum       uint8
+}
+
+const (
+	kindAuto   = "auto"
+	kindChrony = "chrony"
+	kindNTP    = "ntp"
+	kindKernel = "kernel"
+	kindLocal  = "local"
+
+	defaultLocalStratum = 10
+)
+
+// ParseSpec reads auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM].
+func ParseSpec(text string) (Spec, error) {
+	kind, rest, hasRest := strings.Cut(text, ":")
+	spec := Spec{kind: kind, address: rest}
+	switch {
+	case !hasRest && (kind == kindAuto || kind == kindChrony || kind == kindKernel):
+	case kind == kindChrony:
+		if rest == "" {
+			return spec, fmt.Errorf("give a socket's path or HOST[:PORT] after %q", text)
+		}
+		if !strings.HasPrefix(rest, "/") {
+			return spec, checkPort(rest)
+		}
+	case kind == kindNTP:
+		if rest == "" {
+			return spec, fmt.Errorf("give the daemon's address, as in ntp:127.0.0.1:%d", ntp.Port)
+		}
+		return spec, checkPort(rest)
+	case kind == kindLocal && !hasRest:
+		spec.stratum = defaultLocalStratum
+	case kind == kindLocal:
+		stratum, err := strconv.Atoi(rest)
+		if err != nil || stratum < 1 || stratum > ntp.MaxStratum {
+			return spec, fmt.Errorf("the stratum must be a number from 1 to %d", ntp.MaxStratum)
+		}
+		spec.stratum = uint8(stratum)
+	default:
+		return spec, fmt.Errorf("use auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM], not %q", text)
+	}
+	return spec, nil
+}
+
+func checkPort(address string) error {
+	if _, port, err := net.SplitHostPort(address); err == nil {
+		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
+			return fmt.Errorf("the port must be a number from 1 to 65535, not %q", port)
+		}
+	}
+	return nil
+}
+
+func (s Spec) String() string {
+	switch {
+	case s.kind == "":
+		return kindAuto
+	case s.address == "":
+		return s.kind
+	}
+	return s.kind + ":" + s.address
+}
+
+// open makes the source. ownPort is where our own UDP socket listens, or 0.
+func (s Spec) open(ownPort uint16, holdover time.Duration) source {
+	daemon := func(address string) source { return &ntpSource{address: address, ownPort: ownPort} }
+	chronyd := []source{&chronySource{address: chronySocket}, &chronySource{address: "127.0.0.1"}, &chronySource{address: "::1"}}
+	switch {
+	case s.kind == kindChrony && s.address != "":
+		return &chronySource{address: s.address}
+	case s.kind == kindChrony:
+		return &search{daemons: chronyd}
+	case s.kind == kindNTP:
+		return daemon(s.address)
+	case s.kind == kindKernel:
+		return kernelSource{}
+	case s.kind == kindLocal:
+		return localSource{stratum: s.stratum}
+	}
+	return &search{daemons: append(chronyd, daemon("127.0.0.1"), daemon("::1")), kernel: kernelSource{}, holdover: holdover}
+}

@@ -1,0 +1,86 @@
+package clock
+
+import (
+	"math"
+	"time"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+)
+
+const (
+	// lookBack lets a state convert timestamps that were taken before it was made.
+	lookBack = 2 * time.Second
+	// never is a leap or a span that does not come, with room to add to it.
+	never = 1 << 63
+	// "Unsynchronised" is soon out of date: with nobody to renew it, the host
+	// daemon had better speak for itself.
+	unsynchronisedLifetime = 64 * time.Second
+	// A source this far from the system clock, and not slewing, is not steering it.
+	detachedOffset = 10 * time.Millisecond
+)
+
+// Unsynchronised returns a state that serves the system clock without vouching for it.
+func Unsynchronised(now sysclock.Instant) ntp.Clock {
+	return newState(&reading{at: now, leap: ntp.LeapUnsynchronised}, ntp.LeapNone, unsynchronisedLifetime)
+}
+
+// newState turns a reading into a state. kernelLeap is the leap second that the
+// kernel will make at the next midnight.
+func newState(r *reading, kernelLeap ntp.Leap, holdover time.Duration) ntp.Clock {
+	c := ntp.Clock{
+		TaiMinusMonoNs: uint64(r.at.TAIMinusMono()),
+		CoarseLagNs:    uint64(sysclock.CoarseLag()),
+		MeasuredTaiNs:  uint64(r.at.TAI),
+		LeapTaiNs:      never,
+		Precision:      sysclock.Precision(),
+	}
+	copy(c.Source[:], r.source)
+	now := r.at.Wall().Add(r.offset)
+	setSpans(&c, r, ntp.FromTime(now))
+
+	if !r.synchronised() {
+		c.Leap, c.RootDelay, c.RootDispersion = uint8(ntp.LeapUnsynchronised), uint64(ntp.Second), uint64(ntp.Second)
+		c.ReferenceNtp = uint64(ntp.FromTime(now.Add(-time.Second)).Unmarked())
+		c.ExpiresTaiNs = uint64(r.at.TAI.Add(min(holdover, unsynchronisedLifetime)))
+		return c
+	}
+	c.Stratum, c.ReferenceId = r.stratum, uint32(r.referenceID)
+	c.RootDelay, c.RootDispersion = fixedPoint(r.rootDelay), fixedPoint(r.rootDispersion)
+	if c.ReferenceNtp = uint64(r.reference.Unmarked()); c.ReferenceNtp == 0 {
+		c.ReferenceNtp = uint64(ntp.FromTime(now.Add(-time.Second)).Unmarked() | ntp.Second>>10)
+	}
+	if r.lifetime != 0 {
+		holdover = min(holdover, r.lifetime)
+	}
+	c.ExpiresTaiNs = uint64(r.at.TAI.Add(holdover))
+	planLeap(&c, r, now, kernelLeap)
+	return c
+}
+
+func setSpans(c *ntp.Clock, r *reading, now ntp.Timestamp) {
+	slewing := r.rate + r.slewRate
+	c.Spans[0] = bpf.ClockSpan{
+		FromTaiNs: uint64(r.at.TAI.Add(-lookBack)),
+		FromNtp:   uint64(now.Add(-seconds(lookBack.Seconds() * (1 + slewing)))),
+		Scale:     scale(slewing),
+	}
+	c.Spans[1].FromTaiNs = never
+	if r.slewRate != 0 {
+		end := r.at.TAI.Add(r.slewFor)
+		c.Spans[1] = bpf.ClockSpan{FromTaiNs: uint64(end), FromNtp: uint64(c.Time(end)), Scale: scale(r.rate)}
+	}
+}
+
+// scale is the length of a nanosecond for a clock that gains at a rate.
+func scale(rate float64) uint64 {
+	const nanosecond = 1 << (32 + bpf.ScaleShift) / 1_000_000_000
+	return nanosecond + uint64(int64(max(min(rate, 0.5), -0.5)*nanosecond))
+}
+
+// fixedPoint converts to 2^-32 s. It does not go below 0, which clients would
+// read as 18 hours, nor far above what the wire can hold.
+func fixedPoint(d time.Duration) uint64 {
+	return uint64(math.Min(math.Max(d.Seconds(), 0), 1<<17) * float64(ntp.Second))
+}

@@ -1,0 +1,55 @@
+package clock
+
+import (
+	"context"
+	"time"
+
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+)
+
+// kernelSource serves the system clock while adjtimex calls it synchronised,
+// as it does under systemd-timesyncd or phc2sys.
+type kernelSource struct{}
+
+const (
+	// The kernel knows no stratum. Most hosts that follow public servers have this one.
+	kernelStratum = 3
+
+	// By convention 127.127.1.x names the local clock, and so does LOCL at stratum 1.
+	kernelID       ntp.ReferenceID = 0x7f7f0100
+	localID        ntp.ReferenceID = 0x7f7f0101
+	localPrimaryID ntp.ReferenceID = 0x4c4f434c
+)
+
+func (kernelSource) read(context.Context) (reading, error) {
+	r := systemReading(kindKernel, kernelStratum, kernelID)
+	discipline, err := sysclock.ReadDiscipline()
+	r.leap, r.rootDispersion = discipline.Leap, discipline.MaxError
+	if !discipline.Synchronised {
+		r.leap, r.problem = ntp.LeapUnsynchronised, "adjtimex says that the system clock is not synchronised"
+	}
+	return r, err
+}
+
+func (kernelSource) close() {}
+
+// localSource vouches for the system clock, whatever it says.
+type localSource struct{ stratum uint8 }
+
+func (s localSource) read(context.Context) (reading, error) {
+	if s.stratum == 1 {
+		return systemReading(kindLocal, 1, localPrimaryID), nil
+	}
+	return systemReading(kindLocal, s.stratum, localID), nil
+}
+
+func (localSource) close() {}
+
+func systemReading(name string, stratum uint8, id ntp.ReferenceID) reading {
+	now := sysclock.Now()
+	return reading{
+		at: now, source: name, stratum: stratum, referenceID: id, next: time.Second,
+		reference: ntp.FromTime(now.Wall().Add(-time.Second)),
+	}
+}

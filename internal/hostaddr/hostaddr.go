@@ -1,0 +1,129 @@
+// Package hostaddr follows this host's interfaces and addresses by netlink.
+package hostaddr
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/maps"
+)
+
+// Host is the interfaces and addresses at one moment.
+type Host struct {
+	links     map[int]netlink.Link
+	addresses []netlink.Addr
+}
+
+// Read takes a snapshot.
+func Read() (*Host, error) {
+	const attempts = 10
+	for attempt := 1; ; attempt++ {
+		links, err1 := netlink.LinkList()
+		addresses, err2 := netlink.AddrList(nil, netlink.FAMILY_ALL)
+		err := errors.Join(err1, err2)
+		if errors.Is(err, netlink.ErrDumpInterrupted) && attempt < attempts {
+			continue
+		}
+		if err != nil {
+			return nil, fmt.Errorf("listing this host's addresses: %w", err)
+		}
+		h := &Host{links: make(map[int]netlink.Link, len(links)), addresses: addresses}
+		for _, link := range links {
+			h.links[link.Attrs().Index] = link
+		}
+		return h, nil
+	}
+}
+
+// Apply tells one interface's program which addresses to answer for: all of the
+// host's, as Linux would, but link-local ones only on their own link.
+func (h *Host) Apply(ifindex int, set *maps.Set) error {
+	var mac net.HardwareAddr
+	if link := h.links[ifindex]; link != nil {
+		mac = link.Attrs().HardwareAddr
+	}
+	var near, far []maps.Address
+	for _, a := range h.addresses {
+		addr, _ := netip.AddrFromSlice(a.IP)
+		addr = addr.Unmap()
+		owner := h.links[a.LinkIndex]
+		unproven := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0
+		if owner == nil || unproven || addr.IsLoopback() || addr.IsMulticast() {
+			continue
+		}
+		above, onVLAN := h.receivesFrom(owner, ifindex)
+		if !above && addr.IsLinkLocalUnicast() {
+			continue
+		}
+		if above {
+			near = append(near, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: owner.Attrs().HardwareAddr, OnVLAN: onVLAN})
+		} else {
+			far = append(far, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: mac})
+		}
+	}
+	// One address may be on several devices, and the last one given counts.
+	return set.SetAddresses(mac, append(far, near...))
+}
+
+// receivesFrom reports whether a device gets its frames from an interface: it
+// is that interface, its bond or bridge, or a VLAN or macvlan on one of those.
+func (h *Host) receivesFrom(device netlink.Link, ifindex int) (receives, onVLAN bool) {
+	const maxNesting = 8
+	for range maxNesting {
+		for lower, depth := h.links[ifindex], 0; lower != nil && depth < maxNesting; depth++ {
+			if lower == device {
+				return true, onVLAN
+			}
+			lower = h.links[lower.Attrs().MasterIndex]
+		}
+		kind := device.Type()
+		if kind != "vlan" && kind != "macvlan" && kind != "ipvlan" || device.Attrs().NetNsID >= 0 {
+			break
+		}
+		onVLAN = onVLAN || kind == "vlan"
+		if device = h.links[device.Attrs().ParentIndex]; device == nil {
+			break
+		}
+	}
+	return false, false
+}
+
+func broadcast(addr netip.Addr, mask net.IPMask) netip.Addr {
+	ones, bits := mask.Size()
+	if !addr.Is4() || bits-ones < 2 {
+		return netip.Addr{}
+	}
+	b := addr.As4()
+	for i := range b {
+		b[i] |= ^mask[len(mask)-4+i]
+	}
+	return netip.AddrFrom4(b)
+}
+
+// Changes signals when an interface or an address may have changed, until the
+// context ends.
+func Changes(ctx context.Context) (<-chan struct{}, error) {
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
+	if err != nil {
+		return nil, fmt.Errorf("subscribing to address changes: %w", err)
+	}
+	context.AfterFunc(ctx, socket.Close)
+	changes := make(chan struct{}, 1)
+	go func() {
+		// An error means lost messages, and so a change like any other.
+		for _, _, _ = socket.Receive(); ctx.Err() == nil; _, _, _ = socket.Receive() {
+			select {
+			case changes <- struct{}{}:
+			default:
+			}
+		}
+	}()
+	return changes, nil
+}

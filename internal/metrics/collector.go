@@ -1,0 +1,125 @@
+// Package metrics serves a status report to Prometheus and to health checks.
+package metrics
+
+import (
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/status"
+)
+
+// anyInterface labels the UDP socket, which is not tied to one.
+const anyInterface = "any"
+
+var (
+	descriptions []*prometheus.Desc
+
+	responses = describe("responses_total", "Replies sent.", "interface", "path", "mode", "family")
+	passed    = describe("passed_total", "Packets that XDP passed to the host.", "interface", "reason")
+	dropped   = describe("dropped_total", "Packets dropped without a reply.", "interface", "path", "reason")
+	events    = describe("events_total", "Steps on the way to a reply: redirects, saved pairs, timestamps.", "interface", "path", "event")
+
+	healthy       = describe("healthy", "1 while synchronised time is being served.")
+	interfaceInfo = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps")
+	workers       = describe("workers", "AF_XDP workers that are running.", "interface")
+	socketOpen    = describe("socket_open", "1 if the daemon has the UDP port.")
+
+	synchronised   = describe("clock_synchronised", "1 if replies vouch for their time.")
+	clockInfo      = describe("clock_info", "Where time comes from.", "source", "leap")
+	stratum        = describe("clock_stratum", "The stratum served; 0 while unsynchronised.")
+	offset         = describe("clock_offset_seconds", "Served time less the system clock.")
+	rootDelay      = describe("clock_root_delay_seconds", "The root delay served.")
+	rootDispersion = describe("clock_root_dispersion_seconds", "The root dispersion served.")
+	age            = describe("clock_state_age_seconds", "Time since the source was last read.")
+)
+
+func describe(name, help string, labels ...string) *prometheus.Desc {
+	d := prometheus.NewDesc("xdpntp_"+name, help, labels, nil)
+	descriptions = append(descriptions, d)
+	return d
+}
+
+// Reporter returns the server's state now.
+type Reporter func() (*status.Report, error)
+
+// Describe implements prometheus.Collector.
+func (Reporter) Describe(out chan<- *prometheus.Desc) {
+	for _, d := range descriptions {
+		out <- d
+	}
+}
+
+// Collect implements prometheus.Collector.
+func (r Reporter) Collect(out chan<- prometheus.Metric) {
+	report, err := r()
+	if err != nil {
+		out <- prometheus.NewInvalidMetric(responses, err)
+		return
+	}
+	s := sink(out)
+	s.gauge(healthy, number(report.Healthy))
+	s.gauge(socketOpen, number(report.Socket != nil))
+	s.clock(report.Clock)
+	for _, i := range report.Interfaces {
+		s.gauge(interfaceInfo, 1, i.Name, i.Mode, i.Timestamps.RX, i.Timestamps.TX)
+		s.gauge(workers, float64(i.Workers), i.Name)
+		s.path(i.Name, "xdp", &i.XDP)
+		s.path(i.Name, "afxdp", &i.AFXDP)
+		for _, reason := range bpf.ReasonNames {
+			s.counter(passed, i.XDP.Passed[reason], i.Name, reason)
+		}
+	}
+	if report.Socket != nil {
+		s.path(anyInterface, "socket", &report.Socket.Counters)
+	}
+}
+
+type sink chan<- prometheus.Metric
+
+func (s sink) clock(c *status.Clock) {
+	s.gauge(synchronised, number(c.State == status.Synchronised))
+	s.gauge(clockInfo, 1, c.Source, c.Leap)
+	s.gauge(stratum, float64(c.Stratum))
+	s.gauge(offset, c.Offset)
+	s.gauge(rootDelay, c.RootDelay)
+	s.gauge(rootDispersion, c.RootDispersion)
+	s.gauge(age, c.Age)
+}
+
+// path gives every series, zeros too, so that a rate sees a counter's first step.
+func (s sink) path(name, path string, c *status.Counters) {
+	for mode, f := range map[string]status.Families{"basic": c.Responses.Basic, "interleaved": c.Responses.Interleaved} {
+		s.counter(responses, f.IPv4, name, path, mode, "ipv4")
+		s.counter(responses, f.IPv6, name, path, mode, "ipv6")
+	}
+	for _, reason := range bpf.ReasonNames {
+		s.counter(dropped, c.Dropped[reason], name, path, reason)
+	}
+	for _, event := range bpf.EventNames {
+		s.counter(events, c.Events[event], name, path, event)
+	}
+}
+
+func (s sink) gauge(d *prometheus.Desc, value float64, labels ...string) {
+	s.send(d, prometheus.GaugeValue, value, labels)
+}
+
+func (s sink) counter(d *prometheus.Desc, value uint64, labels ...string) {
+	s.send(d, prometheus.CounterValue, float64(value), labels)
+}
+
+func (s sink) send(d *prometheus.Desc, kind prometheus.ValueType, value float64, labels []string) {
+	for i := range labels {
+		labels[i] = strings.ToValidUTF8(labels[i], "\uFFFD") // an interface's name can be any bytes
+	}
+	s <- prometheus.MustNewConstMetric(d, kind, value, labels...)
+}
+
+func number(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}

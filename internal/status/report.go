@@ -1,0 +1,136 @@
+// Package status describes a running server. Its JSON form is a stable interface.
+package status
+
+import (
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+	"xdpntp/loader"
+)
+
+// Report is everything that `status` and the metrics show.
+type Report struct {
+	// Healthy means that synchronised time is being served.
+	Healthy bool   `json:"healthy"`
+	PinDir  string `json:"pin_dir"`
+	// Clock is the daemon's state, or else the first interface's.
+	Clock      *Clock      `json:"clock"`
+	Interfaces []Interface `json:"interfaces"`
+	Socket     *Socket     `json:"socket"`
+}
+
+// Interface is the program on one interface.
+type Interface struct {
+	Name       string `json:"name"`
+	Mode       string `json:"mode"`
+	ModeReason string `json:"mode_reason,omitempty"`
+	Port       uint16 `json:"port"`
+	// Persistent means that the program stays with no process running.
+	Persistent bool       `json:"persistent"`
+	Daemon     bool       `json:"daemon"`
+	Workers    int        `json:"workers"`
+	Timestamps Timestamps `json:"timestamps"`
+	Clock      Clock      `json:"clock"`
+	XDP        Counters   `json:"xdp"`
+	AFXDP      Counters   `json:"afxdp"`
+}
+
+// Timestamps says where receive and transmit times come from.
+type Timestamps struct {
+	RX string `json:"rx"`
+	TX string `json:"tx"`
+}
+
+// Socket is the daemon's UDP socket.
+type Socket struct {
+	Port     uint16   `json:"port"`
+	Counters Counters `json:"counters"`
+}
+
+// The states of a Clock.
+const (
+	Synchronised   = "synchronised"
+	Unsynchronised = "unsynchronised"
+	// Expired and Stepped mean that requests pass to the host.
+	Expired = "expired"
+	Stepped = "stepped"
+)
+
+// Clock is a published clock state as it stands now. Times are in seconds.
+type Clock struct {
+	State          string  `json:"state"`
+	Source         string  `json:"source"`
+	Stratum        uint8   `json:"stratum"`
+	ReferenceID    string  `json:"reference_id"`
+	Leap           string  `json:"leap"`
+	Offset         float64 `json:"offset_seconds"`
+	RootDelay      float64 `json:"root_delay_seconds"`
+	RootDispersion float64 `json:"root_dispersion_seconds"`
+	Age            float64 `json:"age_seconds"`
+	ExpiresIn      float64 `json:"expires_in_seconds"`
+}
+
+// DescribeClock evaluates a state now.
+func DescribeClock(state *ntp.Clock) Clock {
+	now := sysclock.Now()
+	measured := ntp.TAI(state.MeasuredTaiNs)
+	c := Clock{
+		State:          Synchronised,
+		Source:         unix.ByteSliceToString(state.Source[:]),
+		Stratum:        state.Stratum,
+		ReferenceID:    ntp.ReferenceID(state.ReferenceId).Text(state.Stratum),
+		Leap:           state.LeapAt(now.TAI).String(),
+		RootDelay:      float64(state.RootDelay) / float64(ntp.Second),
+		RootDispersion: float64(state.DispersionAt(now.TAI)) / float64(ntp.Second),
+		Age:            (now.Mono - measured.Sub(ntp.TAI(state.TaiMinusMonoNs))).Seconds(),
+	}
+	switch state.Check(now.TAI, now.Mono) {
+	case bpf.ClockExpired:
+		c.State = Expired
+	case bpf.ClockStepped:
+		c.State = Stepped
+	default:
+		if !state.Synchronised(now.TAI) {
+			c.State = Unsynchronised
+		}
+		c.Offset = state.Time(now.TAI).Sub(ntp.FromTime(now.Wall())).Round(10 * time.Nanosecond).Seconds()
+		c.ExpiresIn = ntp.TAI(state.ExpiresTaiNs).Sub(now.TAI).Seconds()
+	}
+	return c
+}
+
+// DescribeInterface reads an attachment's maps. daemon says that one holds it.
+func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
+	program, workers, err := a.Maps.Counters()
+	if err != nil {
+		return Interface{}, err
+	}
+	i := Interface{
+		Name: a.Name, Mode: string(a.Mode), ModeReason: a.ModeReason, Port: a.Maps.Port(),
+		Persistent: a.Persistent, Daemon: daemon,
+		Timestamps: Timestamps{RX: "software", TX: "software"},
+		Clock:      DescribeClock(a.Maps.Clock()), XDP: DescribeCounters(program), AFXDP: DescribeCounters(workers),
+	}
+	if daemon {
+		i.Workers = a.Maps.Workers()
+	}
+	return i, nil
+}
+
+// Conclude fills in what follows from the rest of the report.
+func (r *Report) Conclude() {
+	if r.Interfaces == nil {
+		r.Interfaces = []Interface{}
+	}
+	if r.Clock == nil && len(r.Interfaces) > 0 {
+		r.Clock = &r.Interfaces[0].Clock
+	}
+	r.Healthy = r.Socket != nil && r.Clock != nil && r.Clock.State == Synchronised
+	for _, i := range r.Interfaces {
+		r.Healthy = r.Healthy || i.Clock.State == Synchronised
+	}
+}

@@ -1,0 +1,67 @@
+package loader
+
+import (
+	"os"
+	"path/filepath"
+
+	"github.com/cilium/ebpf/link"
+
+	"xdpntp/maps"
+)
+
+// Attachment is the program on one interface.
+type Attachment struct {
+	Name    string
+	Ifindex int
+	// Mode is Native or Generic. ModeReason says why Auto chose Generic.
+	Mode       Mode
+	ModeReason string
+	// Existed means that the program was there before this call.
+	Existed bool
+	// Persistent means that it stays with no process running.
+	Persistent bool
+	// Busy means that another process holds it.
+	Busy bool
+	Maps *maps.Set
+
+	// These are set while we hold the interface.
+	link   link.Link
+	folder *folder
+	lock   *os.File
+}
+
+// Attached reports whether the program that we hold is still on its interface.
+func (a *Attachment) Attached() bool { return a.link != nil && linkIsLive(a.link) }
+
+// Close lets go of the interface. The program stays only if it is pinned.
+func (a *Attachment) Close() {
+	if a.folder != nil && a.lock != nil {
+		// If this fails the folder stays, for the next Attach or Detach to sweep.
+		if pins, err := openPinDir(filepath.Dir(a.folder.path), false); err == nil {
+			defer pins.close()
+			if sameFile(a.lock, a.folder.path) && !a.folder.persistent() {
+				_ = a.link.Detach() // closing does it too, but not at once
+				_ = os.RemoveAll(a.folder.path)
+			}
+		}
+	}
+	a.release()
+}
+
+func (a *Attachment) release() {
+	if a.link != nil {
+		a.link.Close()
+	}
+	if a.lock != nil {
+		a.lock.Close()
+	}
+	if a.Maps != nil {
+		a.Maps.Close()
+	}
+	a.link, a.lock, a.Maps = nil, nil, nil
+}
+
+func linkIsLive(l link.Link) bool {
+	info, err := l.Info()
+	return err == nil && info.XDP() != nil && info.XDP().Ifindex != 0
+}

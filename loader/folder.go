@@ -1,0 +1,194 @@
+package loader
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/maps"
+)
+
+// folder is one interface's pins: its maps, and its link if it is persistent.
+// The process that holds the interface has the folder locked.
+type folder struct {
+	path     string
+	identity bpf.Identity
+}
+
+const linkPin = "link"
+
+// folderName is unique by namespace and index. The interface's name is there
+// for people, without the dots that bpffs refuses.
+func folderName(id *bpf.Identity) string {
+	name := strings.ReplaceAll(unix.ByteSliceToString(id.Name[:]), ".", "_")
+	return fmt.Sprintf("%s@%d-%d", name, id.NetnsInode, id.Ifindex)
+}
+
+// readFolders returns the folders that xdpntp made; others are not its business.
+func readFolders(pinDir string) (folders []*folder, err error) {
+	entries, err := os.ReadDir(pinDir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, pinError(pinDir, err)
+	}
+	for _, entry := range entries {
+		if !entry.IsDir() || !strings.Contains(entry.Name(), "@") {
+			continue
+		}
+		f := &folder{path: filepath.Join(pinDir, entry.Name())}
+		m, err := ebpf.LoadPinnedMap(filepath.Join(f.path, bpf.IdentityMap), nil)
+		if errors.Is(err, fs.ErrPermission) {
+			return nil, pinError(f.path, err)
+		}
+		if err != nil {
+			continue
+		}
+		if m.Lookup(uint32(0), &f.identity) == nil && folderName(&f.identity) == entry.Name() {
+			folders = append(folders, f)
+		}
+		m.Close()
+	}
+	return folders, nil
+}
+
+func (f *folder) name() string { return unix.ByteSliceToString(f.identity.Name[:]) }
+
+func (f *folder) mode() Mode {
+	if f.identity.Generic != 0 {
+		return Generic
+	}
+	return Native
+}
+
+// here reports whether the interface is in this network namespace.
+func (f *folder) here() bool { return f.identity.NetnsInode == netnsInode() }
+
+func netnsInode() uint64 {
+	var stat unix.Stat_t
+	_ = unix.Stat("/proc/thread-self/ns/net", &stat) // without /proc, all are namespace 0
+	return stat.Ino
+}
+
+func (f *folder) persistent() bool {
+	_, err := os.Lstat(filepath.Join(f.path, linkPin))
+	return err == nil
+}
+
+// held reports whether a process holds the interface.
+func (f *folder) held() bool {
+	lock, err := lockFolder(f.path, unix.LOCK_SH|unix.LOCK_NB)
+	if err == nil {
+		lock.Close()
+	}
+	return errors.Is(err, unix.EWOULDBLOCK)
+}
+
+// hold takes the interface, or returns nil if another process has it.
+func (f *folder) hold() (*os.File, error) {
+	// Someone may only be asking held, or be about to exit.
+	for range 20 {
+		lock, err := lockFolder(f.path, unix.LOCK_EX|unix.LOCK_NB)
+		if !errors.Is(err, unix.EWOULDBLOCK) {
+			return lock, err
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+	return nil, nil
+}
+
+// live reports whether the program is still on its interface. A link that is
+// not pinned ends with the process that made it.
+func (f *folder) live() bool {
+	if !f.persistent() && !f.held() {
+		return false
+	}
+	l, err := f.openLink()
+	if err != nil {
+		return !errors.Is(err, fs.ErrNotExist)
+	}
+	defer l.Close()
+	return linkIsLive(l)
+}
+
+func (f *folder) openLink() (link.Link, error) {
+	if f.persistent() {
+		return link.LoadPinnedLink(filepath.Join(f.path, linkPin), nil)
+	}
+	l, err := link.NewFromID(link.ID(f.identity.LinkId))
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("a running daemon owns the program, and reaching it takes CAP_SYS_ADMIN: %w", err)
+	}
+	return l, err
+}
+
+func (f *folder) loadMaps() (map[string]*ebpf.Map, error) {
+	if v := f.identity.LayoutVersion; v != bpf.LayoutVersion {
+		return nil, fmt.Errorf("its maps have layout version %d, and this xdpntp reads version %d; run `xdpntp attach` to replace them", v, bpf.LayoutVersion)
+	}
+	loaded := make(map[string]*ebpf.Map)
+	for _, name := range mapNames {
+		m, err := ebpf.LoadPinnedMap(filepath.Join(f.path, name), nil)
+		if err != nil {
+			closeMaps(loaded)
+			return nil, fmt.Errorf("opening the pinned %s map: %w", name, err)
+		}
+		loaded[name] = m
+	}
+	return loaded, nil
+}
+
+func closeMaps(all map[string]*ebpf.Map) {
+	for _, m := range all {
+		m.Close()
+	}
+}
+
+func (f *folder) describe() *Attachment {
+	return &Attachment{
+		Name: f.name(), Ifindex: int(f.identity.Ifindex), Existed: true, Persistent: f.persistent(),
+		Mode: f.mode(), ModeReason: unix.ByteSliceToString(f.identity.GenericReason[:]),
+	}
+}
+
+// open returns the attachment without holding it.
+func (f *folder) open() (*Attachment, error) {
+	raw, err := f.loadMaps()
+	if err != nil {
+		return nil, err
+	}
+	a := f.describe()
+	a.Busy = f.held()
+	if a.Maps, err = maps.Open(raw); err != nil {
+		closeMaps(raw)
+		return nil, err
+	}
+	return a, nil
+}
+
+func (f *folder) detach() error {
+	l, err := f.openLink()
+	if err != nil {
+		return err
+	}
+	defer l.Close()
+	if err := l.Detach(); err != nil {
+		return fmt.Errorf("detaching: %w", err)
+	}
+	// The identity goes last, by the rename: until then a sweep knows the folder.
+	doomed := filepath.Join(filepath.Dir(f.path), stagingPrefix+"old")
+	if err := os.Rename(f.path, doomed); err != nil {
+		return err
+	}
+	return os.RemoveAll(doomed)
+}

@@ -1,0 +1,226 @@
+// Package loader loads the XDP program, and attaches, pins and detaches it.
+//
+// Each attached interface has a folder of pins under the pin directory. The
+// folder appears whole, by a rename, once the program is running.
+package loader
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/bpf"
+)
+
+// DefaultPinDir is where pins go unless told otherwise.
+const DefaultPinDir = "/sys/fs/bpf/xdpntp"
+
+// Mode says where in the kernel the program runs.
+type Mode string
+
+// The modes.
+const (
+	// Auto is Native where that works, else Generic.
+	Auto Mode = "auto"
+	// Native runs in the driver.
+	Native Mode = "native"
+	// Generic runs in the network stack, on any driver, several times slower.
+	Generic Mode = "generic"
+)
+
+var (
+	// ErrUnavailable means that this process cannot use BPF on this kernel.
+	ErrUnavailable = errors.New("BPF is not available")
+	// ErrNoBPFFS means that the pin directory is not on a BPF filesystem.
+	ErrNoBPFFS = errors.New("not on a BPF filesystem")
+	// ErrNoInterface means that an interface does not exist.
+	ErrNoInterface = errors.New("no such interface")
+)
+
+// Options says how to attach.
+type Options struct {
+	// PinDir is a folder on a bpffs. If it is empty, nothing is pinned, and
+	// nothing that is attached can be found by others.
+	PinDir string
+	Mode   Mode
+	// Persist leaves the program attached after Close, with no process running.
+	Persist bool
+	// Pairs is the least number of interleaved clients to make room for.
+	Pairs int
+	// Prepare, if not nil, fills in an interface's maps before they meet a
+	// packet. It is not called for an interface that another process holds.
+	Prepare func(*Attachment) error
+}
+
+// Attach puts the program on every interface, or on none. Where it is already
+// pinned, it is replaced by this binary's in one step, and keeps its maps.
+//
+// The caller holds each interface until Close, and no other process can. With
+// Persist, an interface that another process holds is no error: its program is
+// made to outlive that process.
+func Attach(names []string, options Options) (attachments []*Attachment, err error) {
+	if options.Mode == "" {
+		options.Mode = Auto
+	}
+	interfaces, err := lookUp(names)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkPrivileges(); err != nil {
+		return nil, err
+	}
+	pins, err := openPinDir(options.PinDir, true)
+	if err != nil {
+		return nil, err
+	}
+	defer pins.close()
+
+	var plans []*plan
+	defer func() {
+		for _, p := range plans {
+			p.finish(err == nil)
+		}
+	}()
+	for _, iface := range interfaces {
+		p := &plan{iface: iface, options: options, pins: pins}
+		plans = append(plans, p)
+		if err := p.load(plans[0]); err != nil {
+			return nil, fmt.Errorf("%s: %w", iface.Attrs().Name, err)
+		}
+	}
+	// What can be undone comes first.
+	for _, step := range []func(*plan) error{(*plan).attach, (*plan).replace} {
+		for _, p := range plans {
+			if err := step(p); err != nil {
+				return nil, fmt.Errorf("%s: %w", p.iface.Attrs().Name, err)
+			}
+		}
+	}
+	for _, p := range plans {
+		attachments = append(attachments, p.attachment)
+	}
+	return attachments, nil
+}
+
+// Detach removes the program and its pins from the interfaces, even from under
+// a running daemon, and returns the names of those that had it. It changes
+// nothing if one of the names is wrong.
+func Detach(names []string, pinDir string) (detached []string, err error) {
+	if err := checkPrivileges(); err != nil {
+		return nil, err
+	}
+	pins, err := openPinDir(pinDir, false)
+	if err != nil {
+		return nil, err
+	}
+	defer pins.close()
+
+	var found []*folder
+	for _, name := range names {
+		iface, err := lookUpOne(name)
+		switch {
+		case errors.Is(err, ErrNoInterface) && slices.Contains(pins.swept, name):
+			// The interface went, and took the program with it.
+		case err != nil:
+			return nil, err
+		default:
+			if f := pins.find(iface.Attrs().Index); f == nil {
+				if err := checkNotOurs(iface); err != nil {
+					return nil, fmt.Errorf("%s: %w", name, err)
+				}
+			} else if !slices.Contains(found, f) {
+				found, detached = append(found, f), append(detached, name)
+			}
+		}
+	}
+	for i, f := range found {
+		if err := f.detach(); err != nil {
+			return detached[:i], fmt.Errorf("%s: %w", detached[i], err)
+		}
+	}
+	return detached, nil
+}
+
+// List opens every attachment under a pin directory, for reading. The caller
+// closes them.
+func List(pinDir string) ([]*Attachment, error) {
+	folders, err := readFolders(pinDir)
+	if err != nil {
+		return nil, err
+	}
+	var attachments []*Attachment
+	for _, f := range folders {
+		if !f.live() {
+			continue
+		}
+		a, err := f.open()
+		if errors.Is(err, unix.ENOENT) {
+			continue // detached just now
+		}
+		if err != nil {
+			for _, a := range attachments {
+				a.Close()
+			}
+			return nil, fmt.Errorf("%s: %w", f.name(), err)
+		}
+		attachments = append(attachments, a)
+	}
+	return attachments, nil
+}
+
+func lookUp(names []string) (interfaces []netlink.Link, err error) {
+	for _, name := range names {
+		iface, err := lookUpOne(name)
+		if err != nil {
+			return nil, err
+		}
+		if iface.Attrs().EncapType != "ether" {
+			return nil, fmt.Errorf("%s: not an Ethernet interface; leave it out, and the UDP socket or the host daemon serves it", name)
+		}
+		if !slices.ContainsFunc(interfaces, func(l netlink.Link) bool { return l.Attrs().Index == iface.Attrs().Index }) {
+			interfaces = append(interfaces, iface)
+		}
+	}
+	return interfaces, nil
+}
+
+func lookUpOne(name string) (netlink.Link, error) {
+	iface, err := netlink.LinkByName(name)
+	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing || name == "" || errors.Is(err, unix.ERANGE) || errors.Is(err, unix.EINVAL) {
+		var have []string
+		all, _ := net.Interfaces() // the list is only a hint
+		for _, i := range all[:min(len(all), 12)] {
+			have = append(have, i.Name)
+		}
+		return nil, fmt.Errorf("%q: %w; pick one of %q", name, ErrNoInterface, have)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("looking up %q: %w", name, err)
+	}
+	return iface, nil
+}
+
+func checkPrivileges() error {
+	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
+	var data [2]unix.CapUserData
+	if err := unix.Capget(&header, &data[0]); err != nil {
+		return fmt.Errorf("reading this process's capabilities: %w", err)
+	}
+	has := func(c int) bool { return data[c/32].Effective&(1<<(c%32)) != 0 }
+	if has(unix.CAP_NET_ADMIN) && (has(unix.CAP_SYS_ADMIN) || has(unix.CAP_BPF) && has(unix.CAP_PERFMON)) {
+		return nil
+	}
+	return errNoPrivilege
+}
+
+var errNoPrivilege = fmt.Errorf("%w: permission denied; run as root, or grant CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK", ErrUnavailable)
+
+// mapNames are the maps that every attachment has.
+var mapNames = []string{
+	bpf.IdentityMap, bpf.SettingsMap, bpf.ClockMap, bpf.AddressesMap,
+	bpf.PairsMap, bpf.QueuesMap, bpf.SocketsMap, bpf.CountersMap,
+}

@@ -1,0 +1,153 @@
+package loader
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// pinDir is the pin directory, locked against other changes.
+type pinDir struct {
+	path    string
+	lock    *os.File
+	folders []*folder
+	// swept names the interfaces whose dead pins were removed.
+	swept []string
+}
+
+// stagingPrefix marks a folder that is being made or removed.
+const stagingPrefix = "xdpntp-staging-"
+
+// openPinDir locks the directory and removes what dead attachments left in it.
+// With an empty path, or a missing directory that is not to be created, the
+// result is an empty one.
+func openPinDir(path string, create bool) (*pinDir, error) {
+	d := &pinDir{path: path}
+	if path == "" {
+		return d, nil
+	}
+	if _, err := os.Stat(path); !create && errors.Is(err, fs.ErrNotExist) {
+		return d, nil
+	}
+	if err := checkBPFFS(path); err != nil {
+		return nil, err
+	}
+	for d.lock == nil {
+		if err := os.MkdirAll(path, 0o700); err != nil {
+			return nil, pinError(path, err)
+		}
+		lock, err := lockFolder(path, unix.LOCK_EX)
+		switch {
+		case errors.Is(err, fs.ErrNotExist):
+		case err != nil:
+			return nil, pinError(path, err)
+		case sameFile(lock, path):
+			d.lock = lock
+		default: // its last user removed it while we waited
+			lock.Close()
+		}
+	}
+	if err := d.sweep(); err != nil {
+		d.close()
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *pinDir) sweep() error {
+	folders, err := readFolders(d.path)
+	if err != nil {
+		return err
+	}
+	for _, f := range folders {
+		if f.live() {
+			d.folders = append(d.folders, f)
+			continue
+		}
+		d.swept = append(d.swept, f.name())
+		err = errors.Join(err, os.RemoveAll(f.path))
+	}
+	entries, _ := os.ReadDir(d.path) // readFolders has just read it
+	for _, entry := range entries {
+		if strings.HasPrefix(entry.Name(), stagingPrefix) {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(d.path, entry.Name())))
+		}
+	}
+	return err
+}
+
+// find returns the folder of an interface in this network namespace, or nil.
+func (d *pinDir) find(ifindex int) *folder {
+	for _, f := range d.folders {
+		if f.here() && int(f.identity.Ifindex) == ifindex {
+			return f
+		}
+	}
+	return nil
+}
+
+// close unlocks the directory, and removes it if it is empty.
+func (d *pinDir) close() {
+	if d.lock != nil {
+		_ = unix.Rmdir(d.path) // refused while it is in use, or a mount point
+		d.lock.Close()
+	}
+}
+
+func checkBPFFS(path string) error {
+	existing, err := filepath.Abs(path)
+	if err != nil {
+		return err
+	}
+	var stat unix.Statfs_t
+	for {
+		// bpffs refuses to look up a name with a dot.
+		if err = unix.Statfs(existing, &stat); !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EPERM) {
+			break
+		}
+		existing = filepath.Dir(existing)
+	}
+	switch {
+	case err != nil:
+		return pinError(path, err)
+	case stat.Type != unix.BPF_FS_MAGIC:
+		return fmt.Errorf("%s is %w; run `mount -t bpf bpf /sys/fs/bpf`, or give --pin-dir a folder on one", path, ErrNoBPFFS)
+	}
+	return nil
+}
+
+func pinError(path string, err error) error {
+	switch {
+	case errors.Is(err, unix.EPERM) && strings.Contains(filepath.Base(path), "."):
+		return fmt.Errorf("%s: a BPF filesystem allows no dot in a name; choose another --pin-dir", path)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%s: %w; run as root", path, fs.ErrPermission)
+	}
+	return fmt.Errorf("pin directory %s: %w", path, err)
+}
+
+func lockFolder(path string, how int) (*os.File, error) {
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return nil, err
+	}
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Flock(int(file.Fd()), how)
+	}
+	if err != nil {
+		file.Close()
+		return nil, err
+	}
+	return file, nil
+}
+
+func sameFile(file *os.File, path string) bool {
+	a, err1 := file.Stat()
+	b, err2 := os.Stat(path)
+	return err1 == nil && err2 == nil && os.SameFile(a, b)
+}
