@@ -1,0 +1,102 @@
+// Command bench measures xdpntp beside chronyd and a bare reflector, in one run.
+// docs/performance.md has the method.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/test/lab"
+)
+
+type bench struct {
+	*lab.Lab
+	// cpu is where load and servers run. This program keeps off it if it can.
+	cpu    int
+	rounds int
+	window time.Duration
+	only   *regexp.Regexp
+}
+
+func main() {
+	var b bench
+	flag.IntVar(&b.rounds, "rounds", 5, "measurements per row")
+	flag.DurationVar(&b.window, "window", time.Second, "length of each measurement")
+	only := flag.String("only", "", "run only the rows and sections that match this `regexp`")
+	flag.Parse()
+	lab.Main(func(l *lab.Lab) {
+		var err error
+		b.Lab = l
+		b.only, err = regexp.Compile(*only)
+		l.Must(err)
+		if b.rounds < 1 || b.rounds > 100 || b.window <= 0 || b.window > time.Minute {
+			l.Must(errors.New("use 1 to 100 rounds, of up to a minute each"))
+		}
+		b.chooseCPU()
+		fmt.Println(b.machine())
+		b.throughput()
+		for _, section := range []struct {
+			name string
+			run  func()
+		}{{"accuracy", b.accuracy}, {"idle", b.idle}} {
+			if b.only.MatchString(section.name) {
+				section.run()
+			}
+		}
+	})
+}
+
+func (b *bench) chooseCPU() {
+	var allowed unix.CPUSet
+	b.Must(unix.SchedGetaffinity(0, &allowed))
+	for cpu := range len(allowed) * 64 {
+		if allowed.IsSet(cpu) {
+			b.cpu = cpu
+		}
+	}
+	if allowed.Count() > 1 {
+		allowed.Clear(b.cpu)
+		b.Must(lab.Confine(os.Getpid(), &allowed))
+	}
+}
+
+// pin confines a server to the benchmark's CPU.
+func (b *bench) pin(p *lab.Process) { b.Must(lab.Confine(p.PID(), lab.OneCPU(b.cpu))) }
+
+func (b *bench) machine() string {
+	var name unix.Utsname
+	b.Must(unix.Uname(&name))
+	info, err := os.ReadFile("/proc/cpuinfo")
+	b.Must(err)
+	model := unix.ByteSliceToString(name.Machine[:])
+	if m := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(info); m != nil {
+		model = string(m[1])
+	}
+	chronyd := strings.Fields(b.Host().MustRun(b.Tool("sbin/chronyd"), "--version"))[3]
+	return fmt.Sprintf("%s, Linux %s, chronyd %s. A veth pair is not a NIC: compare the rows, not the rates.",
+		model, unix.ByteSliceToString(name.Release[:]), chronyd)
+}
+
+func table(title, header string, rows []string) {
+	fmt.Printf("\n%s\n", title)
+	out := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	for _, row := range append([]string{header}, rows...) {
+		fmt.Fprintln(out, "  "+row)
+	}
+	out.Flush()
+}
+
+// quantile returns the value that a fraction of the values are below.
+func quantile[T float64 | time.Duration](values []T, fraction float64) T {
+	sorted := slices.Sorted(slices.Values(values))
+	return sorted[int(fraction*float64(len(sorted)-1)+0.5)]
+}

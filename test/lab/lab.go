@@ -1,0 +1,118 @@
+// Package lab builds small networks out of namespaces, and runs programs on
+// them, for the tests, the demo and the benchmark.
+package lab
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+)
+
+// Lab owns hosts and processes, and stops at the first thing that goes wrong.
+type Lab struct {
+	fatal   func(error)
+	cleanup func(func())
+	// failure shows a process's output, if something has gone wrong.
+	failure func(string)
+}
+
+// New makes a lab for one test. TestMain must have called Isolate.
+func New(t testing.TB) *Lab {
+	return &Lab{
+		fatal:   func(err error) { t.Fatal(err) },
+		cleanup: t.Cleanup,
+		failure: func(output string) {
+			if t.Failed() {
+				t.Log(output)
+			}
+		},
+	}
+}
+
+// Main isolates a command and runs it with a lab.
+func Main(run func(*Lab)) {
+	Isolate()
+	var (
+		cleanups []func()
+		failed   bool
+	)
+	finish := func() {
+		for _, f := range slices.Backward(cleanups) {
+			f()
+		}
+	}
+	run(&Lab{
+		cleanup: func(f func()) { cleanups = append(cleanups, f) },
+		fatal: func(err error) {
+			fmt.Fprintln(os.Stderr, "failed:", err)
+			if !failed {
+				failed = true
+				finish()
+			}
+			os.Exit(1)
+		},
+		failure: func(output string) {
+			if failed {
+				fmt.Fprintln(os.Stderr, output)
+			}
+		},
+	})
+	finish()
+}
+
+// Must stops if there is an error.
+func (l *Lab) Must(err error) {
+	if err != nil {
+		l.fatal(err)
+	}
+}
+
+// Cleanup runs f when the lab ends.
+func (l *Lab) Cleanup(f func()) { l.cleanup(f) }
+
+// Eventually waits until check returns nil, and stops with its error if that
+// takes too long even for a busy machine.
+func (l *Lab) Eventually(check func() error) {
+	deadline := time.Now().Add(time.Minute)
+	for err := check(); err != nil; err = check() {
+		if time.Now().After(deadline) {
+			l.fatal(fmt.Errorf("still after a minute: %w", err))
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+// Dir makes a private folder with a short path, as Unix sockets need.
+func (l *Lab) Dir() string { return l.tempDir(runDir) }
+
+func (l *Lab) tempDir(parent string) string {
+	dir, err := os.MkdirTemp(parent, "lab")
+	l.Must(err)
+	l.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
+// File writes a file in a new folder and returns its path.
+func (l *Lab) File(name, content string) string {
+	path := filepath.Join(l.Dir(), name)
+	l.Must(os.WriteFile(path, []byte(content), 0o600))
+	return path
+}
+
+// Binary returns the path of the xdpntp under test.
+func Binary() string { return os.Getenv(binaryVariable) }
+
+// Tool returns the path of a file from a package that `make tools` unpacks.
+func (l *Lab) Tool(path string) string {
+	for _, prefix := range []string{"usr", ""} {
+		full := filepath.Join(os.Getenv(toolsVariable), prefix, path)
+		if _, err := os.Stat(full); err == nil {
+			return full
+		}
+	}
+	l.fatal(fmt.Errorf("%s is missing; run `make tools`", path))
+	return ""
+}

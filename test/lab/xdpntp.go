@@ -1,0 +1,127 @@
+package lab
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"time"
+
+	"xdpntp/internal/client"
+	"xdpntp/internal/config"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/status"
+)
+
+// Xdpntp returns the command line for one of xdpntp's commands that take --pin-dir.
+func (h *Host) Xdpntp(command string, args ...string) []string {
+	return slices.Concat([]string{Binary(), command, "--pin-dir", h.PinDir}, args)
+}
+
+// Ready is what the daemon logs once it serves.
+const Ready = "msg=ready"
+
+// Serve starts the daemon and waits until it serves.
+func (h *Host) Serve(args ...string) *Process {
+	p := h.Start(h.Xdpntp("serve", args...)...)
+	p.WaitFor(Ready)
+	return p
+}
+
+// Serve starts the daemon on the wire, vouching for the system clock unless
+// args name another source.
+func (w *Wire) Serve(args ...string) *Process { return w.Server.Serve(w.args(args)...) }
+
+// Attach is Serve for `xdpntp attach`, and returns what that printed.
+func (w *Wire) Attach(args ...string) string {
+	return w.Server.MustRun(w.Server.Xdpntp("attach", w.args(args)...)...)
+}
+
+func (w *Wire) args(more []string) []string {
+	return slices.Concat([]string{"-i", w.Name, "--source", "local"}, more)
+}
+
+// Status returns what `xdpntp status --json` says.
+func (h *Host) Status() *status.Report {
+	var report status.Report
+	h.Must(json.Unmarshal([]byte(h.MustRun(h.Xdpntp("status", "--json")...)), &report))
+	return &report
+}
+
+// Get fetches a path from the daemon's HTTP server.
+func (h *Host) Get(path string) (code int, body string) {
+	return h.GetFrom(config.DefaultMetrics, path)
+}
+
+// GetFrom fetches a path from an HTTP server on the host.
+func (h *Host) GetFrom(address, path string) (code int, body string) {
+	conn := h.Dial("tcp", address)
+	defer conn.Close()
+	web := http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{
+		DialContext: func(context.Context, string, string) (net.Conn, error) { return conn, nil },
+	}}
+	response, err := web.Get("http://" + address + path)
+	h.Must(err)
+	defer response.Body.Close()
+	content, err := io.ReadAll(response.Body)
+	h.Must(err)
+	return response.StatusCode, string(content)
+}
+
+// Dial connects from the host to a numeric address.
+func (h *Host) Dial(network, address string) (conn net.Conn) {
+	h.Do(func() (err error) {
+		conn, err = net.Dial(network, address)
+		return err
+	})
+	h.Cleanup(func() { conn.Close() })
+	return conn
+}
+
+// Client is an NTP client on a host.
+type Client struct {
+	*client.Client
+	lab *Lab
+}
+
+// NTP makes a version 4 client of a server's port 123.
+func (h *Host) NTP(server netip.Addr, interleaved bool) Client {
+	return h.NTPWith(netip.AddrPortFrom(server, ntp.Port), client.Options{Version: 4, Interleaved: interleaved})
+}
+
+// NTPWith makes a client.
+func (h *Host) NTPWith(server netip.AddrPort, options client.Options) Client {
+	c := Client{lab: h.Lab}
+	h.Do(func() (err error) {
+		c.Client, err = client.Dial(server, options)
+		return err
+	})
+	h.Cleanup(c.Close)
+	return c
+}
+
+// Ask makes an exchange that must succeed.
+func (c Client) Ask() client.Measurement {
+	m, err := c.Query(context.Background(), 10*time.Second)
+	c.lab.Must(err)
+	return m
+}
+
+// Try makes an exchange that may get no reply.
+func (c Client) Try() (client.Measurement, error) {
+	return c.Query(context.Background(), 300*time.Millisecond)
+}
+
+// Best returns the exchange with the least delay out of some.
+func (c Client) Best(count int) client.Measurement {
+	best := c.Ask()
+	for range count - 1 {
+		if m := c.Ask(); m.Delay() < best.Delay() {
+			best = m
+		}
+	}
+	return best
+}

@@ -1,0 +1,175 @@
+// Package load drives a server on a lab wire with a closed loop of requests,
+// and checks every reply. load.c is the loop.
+package load
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+	"xdpntp/test/lab"
+)
+
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem load load load.c
+
+// InFlight is how many requests are on their way at any time. A veth's ring holds 256.
+const InFlight = 192
+
+// Shape says what requests to make.
+type Shape struct {
+	IPv6, Interleaved bool
+	// Sources is how many client addresses take turns; 65,536 if 0. IPv4 has no
+	// more to give, and IPv6 gives each a /64.
+	Sources uint32
+	// Reflected puts a bare XDP reflector where the server would be.
+	Reflected bool
+}
+
+// Load is the loop on one wire.
+type Load struct {
+	wire    *lab.Wire
+	shape   Shape
+	objects loadObjects
+	tap     lab.Tap
+	first   netip.Addr
+}
+
+// Tally counts replies.
+type Tally struct {
+	Basic, Interleaved uint64
+	// Bad counts replies with a wrong checksum, origin, mode or time.
+	Bad uint64
+	// Lost counts requests that got no reply. Each loss ends one loop.
+	Lost uint64
+
+	retired uint64
+}
+
+var (
+	firstIPv4 = netip.MustParseAddr("198.19.0.0")
+	firstIPv6 = netip.MustParseAddr("2001:db8:8000::1")
+)
+
+// New sets the wire up. The client's end passes other traffic as before.
+func New(w *lab.Wire, shape Shape) *Load {
+	if shape.Sources == 0 {
+		shape.Sources = 1 << 16
+	}
+	l := &Load{wire: w, shape: shape, tap: w.Client.Tap(w.Name, false), first: firstIPv4}
+	if shape.IPv6 {
+		l.first = firstIPv6
+	}
+	h := w.Client
+	spec, err := loadLoad()
+	h.Must(err)
+	h.Must(errors.Join(
+		spec.Variables["ipv6"].Set(shape.IPv6), spec.Variables["interleaved"].Set(shape.Interleaved),
+		spec.Variables["reflected"].Set(shape.Reflected), spec.Variables["sources"].Set(shape.Sources),
+		spec.Variables["first_source"].Set(binary.BigEndian.Uint32(clientWord(l.first.AsSlice())))))
+	h.Must(spec.LoadAndAssign(&l.objects, nil))
+	h.Cleanup(func() { l.objects.Close() })
+
+	attach(w.Client, w.Name, l.objects.Generate)
+	if shape.Reflected {
+		attach(w.Server, w.Name, l.objects.Reflect)
+	}
+	// A server with no XDP program needs GRO to receive the loop's frames, and
+	// its stack must finish checksums for the loop to check them.
+	w.Server.SetFeature(w.Name, "rx-gro", true)
+	w.Server.SetFeature(w.Name, "tx-checksum-ip-generic", false)
+	w.Server.AddRoute("198.19.0.0/16", w.Client4)
+	w.Server.AddRoute("2001:db8:8000::/33", w.Client6)
+	w.PinNeighbours()
+	return l
+}
+
+func attach(h *lab.Host, name string, program *ebpf.Program) {
+	options := link.XDPOptions{Program: program, Interface: h.Link(name).Attrs().Index, Flags: link.XDPDriverMode}
+	var l link.Link
+	h.Do(func() (err error) {
+		l, err = link.AttachXDP(options)
+		return err
+	})
+	h.Cleanup(func() { l.Close() })
+}
+
+// clientWord returns the part of an address that tells clients apart.
+func clientWord(address []byte) []byte {
+	if len(address) == 4 {
+		return address
+	}
+	return address[4:8]
+}
+
+// Run keeps the loop going on one CPU for a time, and calls during meanwhile.
+// It returns what the whole run came to.
+func (l *Load) Run(cpu int, limit time.Duration, during func()) Tally {
+	h, before := l.wire.Client, l.Tally()
+	now := sysclock.Now()
+	run := loadRun{StartMonoNs: uint64(now.Mono), StartNtp: uint64(ntp.FromTime(now.Wall())), DeadlineMonoNs: uint64(now.Mono + limit)}
+	h.Must(l.objects.Run.Set(run))
+
+	// Each loop stays on the CPU that starts it.
+	seeds := l.seeds()
+	h.Do(func() error {
+		err := unix.SchedSetaffinity(0, lab.OneCPU(cpu))
+		for _, frame := range seeds {
+			err = errors.Join(err, l.tap.Send(frame))
+		}
+		return err
+	})
+	during()
+
+	run.DeadlineMonoNs = 0
+	h.Must(l.objects.Run.Set(run))
+	total := l.Tally().Sub(before)
+	for patience := time.Now().Add(2 * time.Second); total.retired < InFlight && time.Now().Before(patience); {
+		time.Sleep(5 * time.Millisecond)
+		total = l.Tally().Sub(before)
+	}
+	total.Lost = InFlight - min(total.retired, InFlight)
+	return total
+}
+
+func (l *Load) seeds() (frames [][]byte) {
+	server := l.wire.Server4
+	if l.shape.IPv6 {
+		server = l.wire.Server6
+	}
+	p := l.wire.Packet(server, nil)
+	for i := range uint32(InFlight) {
+		address := l.first.AsSlice()
+		client := binary.BigEndian.Uint32(clientWord(address)) + i%l.shape.Sources
+		binary.BigEndian.PutUint32(clientWord(address), client)
+		from, _ := netip.AddrFromSlice(address)
+		request := ntp.Header{Version: 4, Mode: ntp.ModeClient, Transmit: ntp.Timestamp(uint64(client) * 0x9e3779b97f4a7c15)}
+		p.From, p.Payload = netip.AddrPortFrom(from, p.From.Port()), request.Append(nil)
+		frames = append(frames, p.Frame())
+	}
+	return frames
+}
+
+// Tally returns the replies so far, over all runs.
+func (l *Load) Tally() (t Tally) {
+	var perCPU []loadTally
+	l.wire.Client.Must(l.objects.Tallies.Lookup(uint32(0), &perCPU))
+	for _, c := range perCPU {
+		t.Basic, t.Interleaved, t.Bad, t.retired = t.Basic+c.Basic, t.Interleaved+c.Interleaved, t.Bad+c.Bad, t.retired+c.Retired
+	}
+	return t
+}
+
+// Sub returns what has been counted since an earlier tally.
+func (t Tally) Sub(earlier Tally) Tally {
+	return Tally{
+		Basic: t.Basic - earlier.Basic, Interleaved: t.Interleaved - earlier.Interleaved,
+		Bad: t.Bad - earlier.Bad, retired: t.retired - earlier.retired,
+	}
+}
