@@ -32,17 +32,20 @@ fuzz:
 # The other NTP programs that the tests and the benchmark run.
 tools:
 	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin
-	@scripts/apt-unpack .tools chrony busybox ntpsec-ntpdig python3-ntp
+	@scripts/apt-unpack .tools chrony rdate ntpsec-ntpdig python3-ntp
 
 # Rebuilds the committed BPF objects and their Go bindings.
 generate:
 	@scripts/apt-install clang-19 llvm-19 libbpf-dev linux-libc-dev
 	BPF2GO_CC=$(CLANG) BPF2GO_STRIP=$(STRIP) BPF2GO_CFLAGS='$(BPF_CFLAGS)' go generate ./...
 
-lint:
+.tools/golangci-lint:
+	GOBIN=$(CURDIR)/.tools go install $(GOLANGCI_LINT)
+
+lint: .tools/golangci-lint
 	go vet ./...
 	GOARCH=arm64 go build ./...
-	go run $(GOLANGCI_LINT) run ./...
+	.tools/golangci-lint run ./...
 
 clean:
 	rm -rf xdpntp .tools dist

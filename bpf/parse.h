@@ -122,10 +122,13 @@ static __always_inline enum reason check_addresses(const struct packet *p, __u64
 	struct address to;
 	__u64 mac;
 
-	if (p->ipv6)
+	if (p->ipv6) {
 		to = *(const struct address *)&ip6->daddr;
-	else
+		if (!to.words[0]) /* an IPv4-mapped address has no place on the wire */
+			return NOT_LOCAL;
+	} else {
 		to = (struct address){ { 0, 0, bpf_htonl(0xffff), ip4->daddr } };
+	}
 	owner = bpf_map_lookup_elem(&addresses, &to);
 	mac = load_mac(p->eth->h_dest);
 	if (!owner || (mac != own_mac && mac != owner->mac))

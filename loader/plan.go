@@ -135,7 +135,7 @@ func (p *plan) attach() (err error) {
 		return nil
 	}
 	a.Persistent = p.options.Persist
-	return p.pinAll(func(staged, final string) error { return os.Rename(staged, final) })
+	return p.pinAll(os.Rename)
 }
 
 // persist pins the link of a daemon that would detach it on exit.

@@ -23,7 +23,7 @@ const (
 	SocketsMap   = xdpMapSockets
 )
 
-// The structs of bpf/layout.h.
+// Address and the rest are the structs of bpf/layout.h.
 type (
 	Address      = xdpAddress
 	AddressOwner = xdpAddressOwner

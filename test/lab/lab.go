@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 )
@@ -22,7 +24,7 @@ type Lab struct {
 // New makes a lab for one test. TestMain must have called Isolate.
 func New(t testing.TB) *Lab {
 	return &Lab{
-		fatal:   func(err error) { t.Fatal(err) },
+		fatal:   func(err error) { t.Fatalf("%s: %v", callers(), err) },
 		cleanup: t.Cleanup,
 		failure: func(output string) {
 			if t.Failed() {
@@ -115,4 +117,18 @@ func (l *Lab) Tool(path string) string {
 	}
 	l.fatal(fmt.Errorf("%s is missing; run `make tools`", path))
 	return ""
+}
+
+// callers says where in the test the lab was called.
+func callers() string {
+	var places []string
+	for depth := 2; ; depth++ {
+		_, file, line, ok := runtime.Caller(depth)
+		if !ok {
+			return strings.Join(places, " < ")
+		}
+		if strings.HasSuffix(file, "_test.go") {
+			places = append(places, fmt.Sprintf("%s:%d", filepath.Base(file), line))
+		}
+	}
 }

@@ -122,3 +122,16 @@ func (p *Process) Kill() {
 	p.Signal(syscall.SIGKILL)
 	<-p.done
 }
+
+// Pause sends SIGSTOP and waits until every thread has stopped.
+func (p *Process) Pause() {
+	p.Signal(syscall.SIGSTOP)
+	p.Eventually(func() error {
+		for _, status := range p.readAll("task/*/status") {
+			if !strings.Contains(status, "T (stopped)") {
+				return fmt.Errorf("%s is still running", p.cmd.Path)
+			}
+		}
+		return nil
+	})
+}

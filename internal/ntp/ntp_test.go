@@ -1,0 +1,116 @@
+package ntp
+
+import (
+	"bytes"
+	"encoding/binary"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/test/seeded"
+)
+
+func TestMain(m *testing.M) {
+	seeded.Checks(1000)
+	os.Exit(m.Run())
+}
+
+func TestKnownTimestamps(t *testing.T) {
+	for text, want := range map[string]Timestamp{
+		"1900-01-01T00:00:00Z":    0,
+		"1972-01-01T00:00:00.5Z":  2272060800<<32 | 1<<31,
+		"2036-02-07T06:28:17.25Z": 1<<32 | 1<<30,
+	} {
+		when, _ := time.Parse(time.RFC3339, text)
+		if got := FromTime(when); got != want {
+			t.Errorf("%s is %x, want %x", text, got, want)
+		}
+	}
+}
+
+func TestTimestampArithmeticCrossesEras(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		const sixtyYears = int64(60 * 365 * 24 * time.Hour)
+		a := time.Unix(0, rapid.Int64Range(0, 2*sixtyYears).Draw(t, "time"))
+		d := time.Duration(rapid.Int64Range(-sixtyYears, sixtyYears).Draw(t, "span"))
+		b := FromTime(a.Add(d))
+		if got := b.Sub(FromTime(a)); got != d || !b.Near(a).Equal(a.Add(d)) || FromTime(a).Add(d).Sub(b) != 0 {
+			t.Fatalf("%s + %s: Sub gives %s, Near %s", a, d, got, b.Near(a))
+		}
+	})
+}
+
+func TestReferenceIDsAreSafeText(t *testing.T) {
+	for _, c := range []struct {
+		id      ReferenceID
+		stratum uint8
+		want    string
+	}{{0x47505300, 1, "GPS"}, {0x52415445, 0, "RATE"}, {0x1b5b324a, 1, "1B5B324A"}, {0xc6120001, 2, "198.18.0.1"}} {
+		if got := c.id.Text(c.stratum); got != c.want {
+			t.Errorf("%#x reads %q, want %q", c.id, got, c.want)
+		}
+	}
+}
+
+func field(kind uint16, length int) []byte {
+	return append(binary.BigEndian.AppendUint32(nil, uint32(kind)<<16|uint32(length)), make([]byte, length-4)...)
+}
+
+var trailers = []struct {
+	name    string
+	flags   byte
+	trailer []byte
+	want    bpf.Reason
+}{
+	{"plain", 0x23, nil, bpf.None},
+	{"symmetric active", 0x19, nil, bpf.None},
+	{"one unknown field", 0x23, field(0x7777, 28), bpf.None},
+	{"two unknown fields", 0x23, slices.Concat(field(0x7777, 16), field(0x7778, 32)), bpf.None},
+	{"a field in version 3", 0x1b, field(0x7777, 28), bpf.Authenticated},
+	{"MD5", 0x23, make([]byte, 20), bpf.Authenticated},
+	{"a field and SHA-1", 0x23, slices.Concat(field(0x7777, 16), make([]byte, 24)), bpf.Authenticated},
+	{"NTS", 0x23, slices.Concat(field(0x0104, 36), field(0x0404, 40)), bpf.Authenticated},
+	{"a field past the end", 0x23, field(0x7777, 64)[:32], bpf.Malformed},
+	{"a field of no length", 0x23, make([]byte, 28), bpf.Malformed},
+	{"an odd length", 0x23, make([]byte, 5), bpf.Malformed},
+}
+
+func withTrailer(flags byte, trailer []byte) []byte {
+	return slices.Concat([]byte{flags}, make([]byte, HeaderLen-1), trailer)
+}
+
+func TestParseSkipsOnlyWellFormedUnknownFields(t *testing.T) {
+	for _, c := range trailers {
+		if got := Parse(withTrailer(c.flags, c.trailer), 40123, new(Header)); got != c.want {
+			t.Errorf("%s: %q, want %q", c.name, bpf.ReasonNames[got], bpf.ReasonNames[c.want])
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	for _, c := range trailers {
+		f.Add(withTrailer(c.flags, c.trailer), uint16(Port))
+	}
+	f.Fuzz(func(t *testing.T, payload []byte, port uint16) {
+		var request, reply Header
+		if Parse(payload, port, &request) != bpf.None {
+			return
+		}
+		if !bytes.HasPrefix(payload, request.Append(nil)) {
+			t.Fatal("the header does not encode to what it was decoded from")
+		}
+		exchange := Exchange{Clock: plainClock(), Pairs: mapPairs{}, Received: 1e9, Sending: 1e9}
+		exchange.Reply(&request, &reply)
+		sent := reply.Append(nil)
+		if len(sent) > len(payload) || reply.Receive == reply.Transmit {
+			t.Fatalf("bad reply %+v", reply)
+		}
+		if Parse(sent, port, &request) == bpf.None {
+			t.Fatal("another server would answer the reply")
+		}
+	})
+}

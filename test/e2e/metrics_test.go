@@ -1,0 +1,56 @@
+package e2e_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
+)
+
+func TestMetricsCountEachReplyOnce(t *testing.T) {
+	w := newWire(t)
+	w.Serve()
+	w.Client.NTP(w.Server4, false).Best(7)
+	w.Client.NTP(w.Server6, true).Best(5)
+	w.Server.NTP(loopback[0], true).Best(4)
+
+	want := `xdpntp_responses_total{family="ipv4",interface="any",mode="basic",path="socket"} 2
+xdpntp_responses_total{family="ipv4",interface="any",mode="interleaved",path="socket"} 2
+xdpntp_responses_total{family="ipv4",interface="veth0",mode="basic",path="xdp"} 7
+xdpntp_responses_total{family="ipv6",interface="veth0",mode="basic",path="afxdp"} 1
+xdpntp_responses_total{family="ipv6",interface="veth0",mode="basic",path="xdp"} 1
+xdpntp_responses_total{family="ipv6",interface="veth0",mode="interleaved",path="afxdp"} 3
+`
+	var page string
+	w.Server.Eventually(func() error {
+		_, page = w.Server.Get("/metrics")
+		var got strings.Builder
+		for line := range strings.Lines(page) {
+			if strings.HasPrefix(line, "xdpntp_responses_total") && !strings.HasSuffix(line, " 0\n") {
+				got.WriteString(line)
+			}
+		}
+		if got.String() != want {
+			return fmt.Errorf("got\n%swant\n%s", &got, want)
+		}
+		return nil
+	})
+	checkContains(t, page, "xdpntp_healthy 1\n", "xdpntp_clock_stratum 10\n", `xdpntp_workers{interface="veth0"} 1`)
+	if problems, err := promlint.New(strings.NewReader(page)).Lint(); err != nil || len(problems) > 0 {
+		t.Errorf("lint: %v, %v", problems, err)
+	}
+	if code, body := w.Server.Get("/healthz"); code != 200 || body != "ok\n" {
+		t.Errorf("/healthz gives %d %q", code, body)
+	}
+}
+
+func TestABusyMetricsPortLeavesNothingAttached(t *testing.T) {
+	w := newWire(t)
+	w.Server.Serve("--xdp-mode", "off", "--source", "local", "--port", "1123")
+	output, code := w.Server.Run(w.Server.Xdpntp("serve", "-i", w.Name, "--source", "local")...)
+	if checkContains(t, output, "address already in use", "--metrics"); code != 1 {
+		t.Errorf("exit code %d", code)
+	}
+	checkNothingLeft(t, w.Server, w.Name)
+}

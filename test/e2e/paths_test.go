@@ -1,0 +1,268 @@
+package e2e_test
+
+import (
+	"bytes"
+	"fmt"
+	"net"
+	"net/netip"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/client"
+	"xdpntp/internal/frame"
+	"xdpntp/internal/ntp"
+	"xdpntp/test/lab"
+)
+
+var loopback = []netip.Addr{netip.MustParseAddr("127.0.0.1"), netip.IPv6Loopback()}
+
+func TestInterleavedClientsOutliveTheDaemon(t *testing.T) {
+	w := newWire(t)
+	w.Attach()
+	daemon := w.Serve()
+	var clients []lab.Client
+	for _, address := range w.Addresses() {
+		c := w.Client.NTP(address, true)
+		untilInterleaved(w.Client, c)
+		clients = append(clients, c)
+	}
+	daemon.Kill()
+	for _, c := range clients {
+		// XDP has the saved pair for the first, and nothing to save for the next.
+		for _, interleaved := range []bool{true, false, false} {
+			m := c.Ask()
+			if checkOffset(t, m, 0, time.Microsecond); m.Interleaved != interleaved {
+				t.Errorf("interleaved is %t, want %t", m.Interleaved, interleaved)
+			}
+		}
+	}
+	w.Serve()
+	untilInterleaved(w.Client, clients[0])
+}
+
+func TestXDPAnswersForAStoppedWorker(t *testing.T) {
+	w := newWire(t)
+	daemon := w.Serve()
+	c := w.Client.NTP(w.Server4, true)
+	untilInterleaved(w.Client, c)
+	daemon.Pause()
+	checkOffset(t, untilReply(w.Client, c, synchronised), 0, time.Microsecond)
+	daemon.Signal(syscall.SIGCONT)
+	untilInterleaved(w.Client, c)
+	if events := w.Server.Status().Interfaces[0].XDP.Events; events["worker_behind"] == 0 {
+		t.Errorf("events: %v", events)
+	}
+}
+
+func TestEveryQueueHasAWorker(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	w := lab.Connect(l.Host(), l.Host(), 0, 4)
+	w.Serve()
+	// Each client has its own port, and so any of the queues.
+	for range 32 {
+		untilInterleaved(w.Client, w.Client.NTP(w.Server4, true))
+	}
+	if i := w.Server.Status().Interfaces[0]; i.Workers != 4 || i.XDP.Events["worker_absent"] != 0 {
+		t.Errorf("status: %+v", i)
+	}
+}
+
+// exchangeFrame sends a packet and returns the reply's header, having checked
+// every byte around it.
+func exchangeFrame(t *testing.T, tap lab.Tap, p lab.Packet) (reply ntp.Header) {
+	t.Helper()
+	if err := tap.Send(p.Frame()); err != nil {
+		t.Fatal(err)
+	}
+	for {
+		f := tap.Receive(10 * time.Second)
+		if f == nil {
+			t.Fatalf("no reply to %+v", p)
+		}
+		var d frame.Datagram
+		if d.Parse(f); len(d.Payload) >= ntp.HeaderLen && d.SourcePort() == ntp.Port {
+			if want := p.Reversed(d.Payload).Frame(); !bytes.Equal(f, want) {
+				t.Errorf("the reply is\n%x, want\n%x", f, want)
+			}
+			reply.Decode(d.Payload)
+			return reply
+		}
+	}
+}
+
+func TestVLANTagsAreKeptOnBothPaths(t *testing.T) {
+	w := newWire(t)
+	w.Serve()
+	tap := w.Client.Tap(w.Name, true)
+	for _, address := range w.Addresses() {
+		for _, tags := range [][][2]uint16{{{unix.ETH_P_8021Q, 0xa064}}, {{unix.ETH_P_8021AD, 200}, {unix.ETH_P_8021Q, 100}}} {
+			request := ntp.Header{Version: 4, Mode: ntp.ModeClient, Receive: 1, Transmit: 2}
+			for _, wantOrigin := range []ntp.Timestamp{2, 2, 1} {
+				p := w.Packet(address, request.Append(nil))
+				p.Tags = tags
+				reply := exchangeFrame(t, tap, p)
+				if request.Origin = reply.Receive; reply.Origin != wantOrigin {
+					t.Errorf("origin %d, want %d", reply.Origin, wantOrigin)
+				}
+			}
+		}
+	}
+}
+
+func TestAddressesAreFollowed(t *testing.T) {
+	w := newWire(t)
+	w.Serve("--socket=false")
+	w.Client.AddRoute("198.19.0.0/16", w.Server4)
+	for _, a := range [][2]string{{w.Name, "198.18.0.77/24"}, {w.Name, "2001:db8::77/64"}, {"lo", "198.19.0.1/32"}} {
+		c := w.Client.NTP(netip.MustParsePrefix(a[1]).Addr(), false)
+		untilSilent(w.Client, c)
+		w.Server.AddAddress(a[0], a[1])
+		untilReply(w.Client, c, synchronised)
+		w.Server.RemoveAddress(a[0], a[1])
+		untilSilent(w.Client, c)
+	}
+	w.Server.AddAddress(w.Name, "fe80::77/64")
+	untilReply(w.Client, w.Client.NTP(netip.MustParseAddr("fe80::77%"+w.Name), false), synchronised)
+}
+
+func TestARouterForwardsOthersRequests(t *testing.T) {
+	near := newWire(t)
+	far := lab.Connect(near.Server, near.Server.Host(), 1, 1)
+	near.Server.Sysctl("ipv4/ip_forward", "1")
+	near.Client.AddRoute("198.18.1.0/24", near.Server4)
+	far.Client.AddRoute("198.18.0.0/24", far.Server4)
+	far.Client.Reference()
+	near.Serve("-i", far.Name)
+	for address, want := range map[netip.Addr]uint8{far.Client4: 1, far.Server4: 10} {
+		if got := near.Client.NTP(address, false).Ask().Reply.Stratum; got != want {
+			t.Errorf("%s has stratum %d, want %d", address, got, want)
+		}
+	}
+}
+
+func TestABridgePortAnswersForItsBridge(t *testing.T) {
+	w := newWire(t)
+	h := w.Server
+	h.Must(h.Netlink.LinkAdd(&netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0", HardwareAddr: net.HardwareAddr{2, 0, 0, 0, 0, 9}}}))
+	h.Must(h.Netlink.LinkSetMaster(h.Link(w.Name), h.Link("br0")))
+	h.RemoveAddress(w.Name, "198.18.0.1/24")
+	h.AddAddress("br0", "198.18.0.1/24")
+	h.Must(h.Netlink.LinkSetUp(h.Link("br0")))
+	w.Serve("--socket=false")
+	untilReply(w.Client, w.Client.NTP(w.Server4, false), synchronised)
+	checkServes(t, w.Client, w.Server4)
+}
+
+func TestTheSocketServesWhatXDPPasses(t *testing.T) {
+	w := newWire(t)
+	w.Server.AddAddress(w.Name, "198.18.0.77/24")
+	w.Serve()
+	checkServes(t, w.Server, append(loopback, w.Server4)...)
+
+	request := func(mode ntp.Mode, trailer ...byte) []byte {
+		return append((&ntp.Header{Version: 4, Mode: mode, Transmit: ntp.Timestamp(len(trailer))<<8 | ntp.Timestamp(mode)}).Append(nil), trailer...)
+	}
+	unknownField := append([]byte{0x77, 0x77, 0, 28}, make([]byte, 24)...)
+	// A connected socket takes replies only from the address that it asked.
+	for _, address := range append(w.Addresses(), netip.MustParseAddr("198.18.0.77")) {
+		conn := w.Client.Dial("udp", netip.AddrPortFrom(address, ntp.Port).String())
+		w.Client.Must(conn.SetDeadline(time.Now().Add(10 * time.Second)))
+		for _, payload := range [][]byte{
+			request(ntp.ModePassive), request(ntp.ModeServer), request(ntp.ModeBroadcast), request(ntp.ModeControl), request(ntp.ModePrivate),
+			request(ntp.ModeClient, make([]byte, 20)...), request(ntp.ModeClient)[:47],
+			request(ntp.ModeActive), request(ntp.ModeClient, unknownField...),
+		} {
+			_, err := conn.Write(payload)
+			w.Client.Must(err)
+		}
+		// Only the last two get replies, so those are the first to come.
+		for _, want := range []ntp.Header{{Mode: ntp.ModePassive, Origin: 1}, {Mode: ntp.ModeServer, Origin: 28<<8 | 3}} {
+			buffer := make([]byte, 100)
+			n, err := conn.Read(buffer)
+			w.Client.Must(err)
+			var reply ntp.Header
+			if reply.Decode(buffer); n != ntp.HeaderLen || reply.Mode != want.Mode || reply.Origin != want.Origin {
+				t.Errorf("%s: %d bytes, %+v", address, n, reply)
+			}
+		}
+	}
+	want := map[string]uint64{"not_request": 9, "control": 6, "authenticated": 3, "malformed": 3}
+	if got := w.Server.Status().Socket.Counters.Dropped; fmt.Sprint(got) != fmt.Sprint(want) {
+		t.Errorf("dropped %v, want %v", got, want)
+	}
+}
+
+func TestTheSocketIgnoresBroadcasts(t *testing.T) {
+	w := newWire(t)
+	w.Serve()
+	p := w.Packet(netip.MustParseAddr("198.18.0.255"), (&ntp.Header{Version: 4, Mode: ntp.ModeClient}).Append(nil))
+	w.Client.Must(w.Client.Tap(w.Name, false).Send(p.Frame()))
+	w.Server.Eventually(func() error {
+		if c := w.Server.Status().Socket.Counters; c.Dropped["not_local"] != 1 {
+			return fmt.Errorf("counters: %+v", c)
+		}
+		return nil
+	})
+}
+
+func TestTheSocketServesATunnel(t *testing.T) {
+	w := newWire(t)
+	h := w.Server
+	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun0"}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
+	h.Do(func() error { return netlink.LinkAdd(tun) })
+	far := tun.Fds[0]
+	defer far.Close()
+	h.AddAddress("tun0", "198.18.9.1/24")
+	h.Must(h.Netlink.LinkSetUp(h.Link("tun0")))
+	w.Serve()
+
+	request := ntp.Header{Version: 4, Mode: ntp.ModeClient, Receive: 1, Transmit: 2}
+	h.Must(far.SetDeadline(time.Now().Add(10 * time.Second)))
+	for _, wantOrigin := range []ntp.Timestamp{2, 2, 1} {
+		p := w.Packet(netip.MustParseAddr("198.18.9.1"), request.Append(nil))
+		p.From = netip.MustParseAddrPort("198.18.9.2:40123")
+		_, err := far.Write(p.Frame()[p.IPOffset():])
+		h.Must(err)
+		var d frame.Datagram
+		for buffer := make([]byte, 1500); len(d.Payload) != ntp.HeaderLen; {
+			n, err := far.Read(buffer)
+			h.Must(err)
+			d.ParseIP(buffer[:n])
+		}
+		var reply ntp.Header
+		reply.Decode(d.Payload)
+		if request.Origin = reply.Receive; reply.Origin != wantOrigin {
+			t.Errorf("origin %d, want %d", reply.Origin, wantOrigin)
+		}
+	}
+	if events := h.Status().Socket.Counters.Events; events["tx_stamp_software"] != 2 {
+		t.Errorf("events: %v", events)
+	}
+}
+
+func TestWithoutBPFTheSocketIsTheWholeServer(t *testing.T) {
+	w := newWire(t)
+	daemon := w.Server.Start(unprivileged(w.Server.Xdpntp("serve", "-i", w.Name, "--source", "local", "--port", "1123"))...)
+	daemon.WaitFor(lab.Ready)
+	checkContains(t, daemon.Output(), "the UDP socket is the whole server", "run as root")
+	for _, address := range w.Addresses() {
+		c := w.Client.NTPWith(netip.AddrPortFrom(address, 1123), client.Options{Version: 4, Interleaved: true})
+		checkOffset(t, untilInterleaved(w.Client, c), 0, time.Microsecond)
+	}
+	checkContains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "UDP socket: port 1123", "2 interleaved")
+	checkRefused(t, w.Server, w.Server.Xdpntp("serve", "--xdp-mode", "off", "--port", "1123"), "port 1123 is in use")
+}
+
+func TestWithoutABPFFilesystemServeStillUsesXDP(t *testing.T) {
+	w := newWire(t)
+	daemon := w.Server.Start("unshare", "--mount", "sh", "-c", `mount -t tmpfs none /sys/fs/bpf && exec "$@"`, "sh",
+		lab.Binary(), "serve", "-i", w.Name, "--source", "local", "--socket=false")
+	daemon.WaitFor(lab.Ready)
+	checkContains(t, daemon.Output(), "mount -t bpf")
+	checkServes(t, w.Client, w.Server4)
+}

@@ -1,0 +1,166 @@
+package xdp_test
+
+import (
+	"bytes"
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"sort"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+	"pgregory.net/rapid"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/frame"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+	"xdpntp/maps"
+	"xdpntp/test/lab"
+)
+
+// takeOnly makes the Go responder save no pairs, as XDP saves none.
+type takeOnly struct{ *maps.Pairs }
+
+func (takeOnly) Save(_, _ ntp.Timestamp) (ntp.Timestamp, bool) { return 0, false }
+
+// anyClock draws a state, with nothing due to change in the next second.
+func anyClock(t *rapid.T) *ntp.Clock {
+	c, now := goodClock(), sysclock.Now().TAI
+	instant := func(label string) uint64 {
+		return uint64(now.Add(rapid.SampledFrom([]time.Duration{-time.Hour, -3 * time.Second, -time.Millisecond, time.Hour}).Draw(t, label)))
+	}
+	nominal := c.Spans[0].Scale
+	for i := range c.Spans {
+		c.Spans[i].FromNtp = rapid.Uint64().Draw(t, "time")
+		c.Spans[i].Scale = rapid.Uint64Range(nominal-nominal/16, nominal+nominal/8).Draw(t, "scale")
+	}
+	c.Spans[0].FromTaiNs = uint64(now.Add(-time.Duration(rapid.Int64Range(0, int64(720*time.Hour)).Draw(t, "age"))))
+	c.Spans[1].FromTaiNs, c.LeapTaiNs, c.MeasuredTaiNs = instant("second span"), instant("leap"), instant("measured")
+	c.Leap, c.LeapStepS = rapid.Uint8Max(3).Draw(t, "indicator"), rapid.Int8Range(-1, 1).Draw(t, "step")
+	c.Stratum, c.Precision, c.ReferenceId = rapid.Uint8().Draw(t, "stratum"), rapid.Int8().Draw(t, "precision"), rapid.Uint32().Draw(t, "ID")
+	c.RootDelay, c.RootDispersion = rapid.Uint64Max(1<<50).Draw(t, "delay"), rapid.Uint64Max(1<<50).Draw(t, "dispersion")
+	c.ReferenceNtp = uint64(c.Time(now)) - uint64(rapid.Int64Range(-1<<40, 1<<48).Draw(t, "reference age"))
+	return c
+}
+
+func anyPacket(t *rapid.T, origin ntp.Timestamp) lab.Packet {
+	payload := rapid.SliceOfN(rapid.Byte(), 48, 48).Draw(t, "payload")
+	if rapid.IntRange(0, 9).Draw(t, "odd flags") < 8 {
+		payload[0] = payload[0]&0xc0 | rapid.ByteRange(1, 4).Draw(t, "version")<<3 | 3
+	}
+	if rapid.Bool().Draw(t, "saved origin") {
+		binary.BigEndian.PutUint64(payload[24:], uint64(origin))
+	}
+	if rapid.IntRange(0, 9).Draw(t, "equal times") == 9 {
+		copy(payload[32:40], payload[40:])
+	}
+	p := packet(rapid.SampledFrom([]netip.Addr{server4, server6}).Draw(t, "server"), payload)
+	if rapid.IntRange(0, 9).Draw(t, "odd length") == 9 {
+		length(rapid.IntRange(0, 120).Draw(t, "length"))(&p)
+	}
+	source := p.From.Addr().AsSlice()
+	if rapid.Bool().Draw(t, "any source") {
+		source = rapid.SliceOfN(rapid.Byte(), len(source), len(source)).Draw(t, "source")
+	}
+	addr, _ := netip.AddrFromSlice(source)
+	p.From = netip.AddrPortFrom(addr, rapid.SampledFrom([]uint16{40123, 123, 65535, 1, 0}).Draw(t, "port"))
+	tags(rapid.SliceOfN(rapid.SampledFrom([]uint16{unix.ETH_P_8021Q, unix.ETH_P_8021AD}), 0, 3).Draw(t, "tags")...)(&p)
+	return p
+}
+
+func mangle(t *rapid.T, p lab.Packet) []byte {
+	f := p.Frame()
+	if rapid.IntRange(0, 2).Draw(t, "mangled") < 2 {
+		return f
+	}
+	for range rapid.IntRange(0, 3).Draw(t, "changes") {
+		f[rapid.IntRange(0, p.UDPOffset()+7).Draw(t, "offset")] = rapid.Byte().Draw(t, "byte")
+	}
+	if rapid.Bool().Draw(t, "mended") {
+		mendIPChecksum(p, f)
+	}
+	if rapid.Bool().Draw(t, "resized") {
+		f = append(f, make([]byte, 20)...)[:rapid.IntRange(14, len(f)+20).Draw(t, "size")]
+	}
+	return f
+}
+
+// goVerdict is why Go would not answer a frame on the rig's host, or bpf.None.
+// parsed is false for a frame that Go's parser refuses: the program may name
+// another of its faults first.
+func goVerdict(d *frame.Datagram, f []byte) (why bpf.Reason, parsed bool) {
+	if why := d.Parse(f); why != bpf.None {
+		return why, false
+	}
+	asked := d.Destination()
+	owner := slices.IndexFunc(addresses, func(a maps.Address) bool { return a.Addr == asked.Addr() })
+	switch {
+	case asked.Port() != ntp.Port:
+		return bpf.NotNTP, true
+	case owner < 0, !bytes.Equal(f[:6], ourMAC) && !bytes.Equal(f[:6], addresses[owner].MAC):
+		return bpf.NotLocal, true
+	case addresses[owner].OnVLAN && binary.BigEndian.Uint16(f[12:]) == unix.ETH_P_IP:
+		return bpf.VLANStripped, true
+	case f[6]&1 != 0, !frame.CanTakeReply(d.Source(), asked.Addr()), d.Source().Addr() == addresses[owner].Broadcast:
+		return bpf.BadSource, true
+	}
+	return ntp.Classify(d.Payload, d.SourcePort()), true
+}
+
+func TestCAndGoAgree(t *testing.T) {
+	r := newRig(t)
+	goPairs := maps.NewPairs(1)
+	seen := make(map[string]int)
+	rapid.Check(t, func(t *rapid.T) {
+		state := anyClock(t)
+		r.PublishClock(state)
+		r.Pairs().Clear()
+		goPairs.Clear()
+		earlier := state.Time(sysclock.Now().TAI) - ntp.Timestamp(rapid.Uint64Max(1<<49).Draw(t, "pair's age"))
+		later := earlier + ntp.Timestamp(rapid.Uint64Max(1<<29).Draw(t, "pair's delay"))
+		origin, _ := r.Pairs().Save(earlier, later)
+		goPairs.Save(earlier, later)
+
+		f := mangle(t, anyPacket(t, origin))
+		c := r.run(f)
+		var d frame.Datagram
+		why, parsed := goVerdict(&d, f)
+		if (c.verdict == tx) != (why == bpf.None) || parsed && c.reason != why {
+			t.Fatalf("C gives verdict %d for %q, and Go %q", c.verdict, bpf.ReasonNames[c.reason], bpf.ReasonNames[why])
+		}
+		if why != bpf.None {
+			if seen[bpf.ReasonNames[why]]++; !bytes.Equal(c.frame, f) {
+				t.Fatal("C changed a frame that it did not answer")
+			}
+			return
+		}
+
+		var fromC frame.Datagram
+		if why := fromC.Parse(c.frame); why != bpf.None {
+			t.Fatalf("C's reply is %s", bpf.ReasonNames[why])
+		}
+		// The program read the clock itself: find the instant that it must have read.
+		var cReply, request, reply ntp.Header
+		cReply.Decode(fromC.Payload)
+		at := c.before.TAI + ntp.TAI(sort.Search(int(c.after.TAI-c.before.TAI), func(ns int) bool {
+			return int64(state.Time(c.before.TAI+ntp.TAI(ns))-cReply.Receive.Unmarked()) >= 0
+		}))
+		if why := ntp.Parse(d.Payload, d.SourcePort(), &request); why != bpf.None {
+			t.Fatalf("the Go responder refuses it as %s", bpf.ReasonNames[why])
+		}
+		exchange := ntp.Exchange{Clock: state, Pairs: takeOnly{goPairs}, Received: at, Sending: at}
+		outcome := exchange.Reply(&request, &reply)
+		// The program leaves Ethernet padding on.
+		if want := d.TurnAround(reply.Append(nil)); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {
+			t.Fatalf("the replies differ:\nC  %x\nGo %x", c.frame, want)
+		}
+		seen[map[bool]string{false: "basic", true: "interleaved"}[outcome.Interleaved]]++
+	})
+	for _, kind := range []string{"basic", "interleaved", "not_ntp", "not_local", "ip_extras", "malformed", "bad_source", "version", "not_request", "symmetric", "control", "extended"} {
+		if seen[kind] == 0 && !t.Failed() {
+			t.Errorf("no generated packet was %s: %v", kind, seen)
+		}
+	}
+}

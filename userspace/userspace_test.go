@@ -1,0 +1,115 @@
+package userspace
+
+import (
+	"encoding/binary"
+	"os"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/clock"
+	"xdpntp/internal/hostaddr"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sysclock"
+	"xdpntp/loader"
+	"xdpntp/maps"
+	"xdpntp/test/lab"
+)
+
+func TestMain(m *testing.M) {
+	lab.Isolate()
+	os.Exit(m.Run())
+}
+
+func synchronisedServer() *Server {
+	state := clock.Unsynchronised(sysclock.Now())
+	state.Leap, state.Stratum = 0, 1
+	var s Server
+	s.SetClock(&state)
+	return &s
+}
+
+// checkNoAllocations runs interleaved exchanges over a client's socket, with
+// serve as the whole server.
+func checkNoAllocations(t *testing.T, w *lab.Wire, counters *bpf.Counters, serve func() bool) {
+	w.PinNeighbours()
+	conn := w.Client.Dial("udp", w.Server4.String()+":123")
+	packet := (&ntp.Header{Version: 4, Mode: ntp.ModeClient, Origin: ntp.Timestamp(bpf.MarkReceive), Transmit: 1}).Append(nil)
+	reply := make([]byte, ntp.HeaderLen)
+	w.Client.Must(conn.SetDeadline(time.Now().Add(time.Minute)))
+	const runs = 200
+	allocations := testing.AllocsPerRun(runs, func() {
+		_, err := conn.Write(packet)
+		w.Client.Must(err)
+		for deadline := time.Now().Add(10 * time.Second); !serve() && time.Now().Before(deadline); {
+			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		}
+		_, err = conn.Read(reply)
+		w.Client.Must(err)
+		binary.BigEndian.PutUint64(packet[24:], binary.BigEndian.Uint64(reply[32:]))
+	})
+	if interleaved := *counters.ReplyCounter(true, false); allocations != 0 || interleaved < runs*9/10 || counters.Events[bpf.TxSoftware] < interleaved {
+		t.Errorf("%v allocations a request; counters %+v", allocations, counters)
+	}
+}
+
+func TestWorkerDoesNotAllocate(t *testing.T) {
+	w, s := lab.New(t).Wire(), synchronisedServer()
+	var worker *Worker
+	w.Server.Do(func() error {
+		attachments, err := loader.Attach([]string{w.Name}, loader.Options{})
+		if err != nil {
+			return err
+		}
+		a := attachments[0]
+		t.Cleanup(a.Close)
+		a.Maps.Configure(maps.Settings{Port: ntp.Port})
+		a.Maps.PublishClock(s.Clock())
+		host, err := hostaddr.Read()
+		if err == nil {
+			err = host.Apply(a.Ifindex, a.Maps)
+		}
+		if err == nil {
+			worker, err = s.NewWorker(a.Ifindex, 0, a.Maps)
+		}
+		return err
+	})
+	defer worker.close()
+	checkNoAllocations(t, w, worker.counters, worker.serveBatch)
+}
+
+func TestSocketDoesNotAllocate(t *testing.T) {
+	w, s := lab.New(t).Wire(), synchronisedServer()
+	var socket *Socket
+	w.Server.Do(func() (err error) {
+		socket, err = s.Listen(ntp.Port)
+		return err
+	})
+	defer socket.Close()
+	loop := newSocketLoop(socket.fds[0], responder{server: s, pairs: maps.NewPairs(1), counters: &socket.counters})
+	checkNoAllocations(t, w, &socket.counters, func() bool { return loop.serveBatch() > 0 })
+}
+
+func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
+	request := (&ntp.Header{Version: 4, Mode: ntp.ModeClient}).Append(nil)
+	for name, change := range map[string]func(*ntp.Clock){
+		"expired": func(c *ntp.Clock) { c.ExpiresTaiNs = c.MeasuredTaiNs },
+		"stepped": func(c *ntp.Clock) { c.TaiMinusMonoNs += uint64(time.Second) },
+	} {
+		r := responder{server: synchronisedServer(), counters: new(bpf.Counters)}
+		change(r.server.Clock())
+		r.begin()
+		payload, _ := r.respond(request, 40123, r.now.TAI)
+		var reply ntp.Header
+		if reply.Decode(payload); reply.Leap != ntp.LeapUnsynchronised || reply.Stratum != 0 || reply.Receive.Sub(ntp.FromTime(r.now.Wall())).Abs() > 2 {
+			t.Errorf("%s: %+v", name, reply)
+		}
+		for _, shift := range []time.Duration{-37 * time.Second, time.Second} {
+			if payload, _ := r.respond(request, 40123, r.now.TAI.Add(shift)); payload != nil {
+				t.Errorf("%s: a request received %s from now was answered", name, shift)
+			}
+		}
+	}
+}
