@@ -9,7 +9,7 @@ export CGO_ENABLED := 0
 # Only the test programs do: everything is built as the user.
 LAB := $(if $(filter 0,$(shell id -u)),,sudo )env XDPNTP_BIN=$(CURDIR)/xdpntp XDPNTP_TOOLS=$(CURDIR)/.tools
 
-.PHONY: build demo test bench fuzz generate lint tools clean
+.PHONY: build demo test test-vm bench fuzz generate lint tools clean
 
 build:
 	go build -trimpath -o xdpntp ./cmd/xdpntp
@@ -19,6 +19,12 @@ demo: build
 
 test: build tools
 	go test -count=1 -exec '$(LAB)' ./...
+
+test-vm: build tools
+	@scripts/apt-install qemu-system-x86 cpio xz-utils gcc-12 libelf1
+	@scripts/vm-kernels .tools/vm
+	go test -c -tags vm -o .tools/vm/guest.test ./test/vm/guest
+	go run ./test/vm $(VM_FLAGS)
 
 bench: build tools
 	@go run -exec '$(LAB)' ./test/bench $(BENCH_FLAGS)
@@ -43,7 +49,7 @@ generate:
 	GOBIN=$(CURDIR)/.tools go install $(GOLANGCI_LINT)
 
 lint: .tools/golangci-lint
-	go vet ./...
+	go vet -tags vm ./...
 	GOARCH=arm64 go build ./...
 	.tools/golangci-lint run ./...
 

@@ -43,6 +43,8 @@ enum constant {
 
 	/* A worker that takes nothing for this long counts as behind. */
 	WORKER_PATIENCE_NS = 20000000,
+	/* A hardware receive timestamp that is older than this is not believed. */
+	MAX_STAMP_AGE_NS = 10000000,
 	REPLY_TTL = 64,
 };
 
@@ -74,7 +76,14 @@ enum event {
 	WORKER_BEHIND,
 	PAIR_SAVED,
 	TX_SOFTWARE,
+	TX_HARDWARE,
+	TX_MISSING,
+	TX_LATE,
+	TX_SHARED,
 	TX_IMPLAUSIBLE,
+	RX_HARDWARE,
+	RX_MISSING,
+	RX_IMPLAUSIBLE,
 };
 
 struct counters {
@@ -152,6 +161,30 @@ struct clock {
 	__u64 generation;
 	__u64 unused[7];
 	struct clock_state slots[CLOCK_SLOTS];
+};
+
+/* TAI as a straight line over the NIC's clock. */
+struct nic_state {
+	__u64 from_nic_ns;
+	__u64 from_tai_ns;
+	__u64 expires_tai_ns; /* 0: software timestamps */
+	__s32 drift; /* what TAI gains on the NIC, in units of 2^-32 */
+	__u32 uncertainty_ns;
+	__u32 byte_time; /* on the wire, in 2^-8 ns */
+	__s32 rx_compensation_ns;
+	__s32 tx_compensation_ns;
+	/* Which hardware timestamps are in use. */
+	__u8 rx;
+	__u8 tx;
+	__u8 zero_copy;
+	__u8 unused[17];
+};
+
+/* Published as struct clock is. */
+struct nic_clock {
+	__u64 generation;
+	__u64 unused[7];
+	struct nic_state slots[CLOCK_SLOTS];
 };
 
 /* One cache line of saved pairs; pairs.h has the format. */

@@ -21,6 +21,7 @@
 
 SHARED_ARRAY(settings, struct settings, 1);
 SHARED_ARRAY(clock, struct clock, 1);
+SHARED_ARRAY(nic_clock, struct nic_clock, 1);
 SHARED_ARRAY(queues, struct queue, MAX_QUEUES);
 SHARED_ARRAY(pairs, struct pair_set, 1 << MIN_PAIR_SET_BITS); /* sized by the loader */
 

@@ -10,16 +10,18 @@
 
 /* Returns whether the reply is interleaved. */
 static __always_inline bool write_reply(struct ntp_header *ntp, const struct clock_state *s,
-					__u32 pair_set_bits, __u64 tai_ns)
+					__u32 pair_set_bits, __u64 tai_ns, __u64 sending_ns)
 {
-	__u64 now = served_time(s, tai_ns);
-	/* One clock reading serves for both: a second would cost as much as
-	 * the time that passes between them.
+	__u64 now = served_time(s, tai_ns), saved;
+	/* Without the NIC's timestamp, one clock reading serves for both: a
+	 * second would cost as much as the time that passes between them.
 	 */
-	__u64 transmit = now + (1 << MARK_BITS), saved;
+	__u64 transmit = sending_ns == tai_ns ? now : served_time(s, sending_ns);
 	bool interleaved = wants_interleaved(ntp) &&
 			   take_pair(pair_set_bits, bpf_be64_to_cpu(ntp->origin), now, &saved);
 
+	if ((__s64)(transmit - now) <= 0)
+		transmit = now + (1 << MARK_BITS);
 	ntp->flags = leap_indicator(s, tai_ns) << 6 | (ntp->flags & 0x38) | MODE_SERVER;
 	ntp->stratum = s->stratum;
 	ntp->precision = s->precision;

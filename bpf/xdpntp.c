@@ -2,6 +2,7 @@
 /* The XDP program. docs/architecture.md has the picture. */
 
 #include "handover.h"
+#include "nic.h"
 #include "parse.h"
 #include "reply.h"
 
@@ -25,15 +26,14 @@ static __always_inline int drop(struct counters *count, enum reason why)
 	return XDP_DROP;
 }
 
-SEC("xdp.frags")
-int xdpntp(struct xdp_md *ctx)
+static __always_inline int serve(struct xdp_md *ctx, const bool device_bound)
 {
 	const struct settings *set = array_at(&settings, 0);
 	struct counters *count = array_at(&counters, 0);
 	const struct clock_state *state;
 	enum reason why;
 	struct packet p;
-	__u64 tai_ns;
+	__u64 tai_ns, received_ns;
 
 	if (!set || !count)
 		return XDP_PASS;
@@ -49,16 +49,32 @@ int xdpntp(struct xdp_md *ctx)
 		return pass(count, CLOCK_EXPIRED);
 	if ((why = check_clock(state, &tai_ns)))
 		return pass(count, why);
+	received_ns = device_bound ? hardware_receive_time(ctx, count, tai_ns) : tai_ns;
 
 	if (wants_interleaved(p.ntp)) {
 		enum event outcome = find_worker(ctx, tai_ns);
 
 		count->events[outcome]++;
 		if (outcome == REDIRECTED)
-			return prepend_handover(ctx, tai_ns) ? XDP_REDIRECT : drop(count, SEND_FAILED);
+			return prepend_handover(ctx, received_ns) ? XDP_REDIRECT : drop(count, SEND_FAILED);
 	}
 
-	count->replies[write_reply(p.ntp, state, set->pair_set_bits, tai_ns)][p.ipv6]++;
+	count->replies[write_reply(p.ntp, state, set->pair_set_bits, received_ns, tai_ns)][p.ipv6]++;
 	turn_around(&p);
 	return XDP_TX;
+}
+
+SEC("xdp.frags")
+int xdpntp(struct xdp_md *ctx)
+{
+	return serve(ctx, false);
+}
+
+/* Only a program that is bound to one device, in native mode, may so much as
+ * mention the NIC's timestamps.
+ */
+SEC("xdp.frags")
+int xdpntp_bound(struct xdp_md *ctx)
+{
+	return serve(ctx, true);
 }

@@ -16,6 +16,8 @@ type Attachment struct {
 	// Mode is Native or Generic. ModeReason says why Auto chose Generic.
 	Mode       Mode
 	ModeReason string
+	// HardwareRX means that the program can read the NIC's receive timestamps.
+	HardwareRX bool
 	// Existed means that the program was there before this call.
 	Existed bool
 	// Persistent means that it stays with no process running.

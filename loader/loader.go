@@ -7,13 +7,12 @@ package loader
 import (
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/nic"
 )
 
 // DefaultPinDir is where pins go unless told otherwise.
@@ -38,7 +37,7 @@ var (
 	// ErrNoBPFFS means that the pin directory is not on a BPF filesystem.
 	ErrNoBPFFS = errors.New("not on a BPF filesystem")
 	// ErrNoInterface means that an interface does not exist.
-	ErrNoInterface = errors.New("no such interface")
+	ErrNoInterface = nic.ErrMissing
 )
 
 // Options says how to attach.
@@ -51,12 +50,16 @@ type Options struct {
 	Persist bool
 	// Pairs is the least number of interleaved clients to make room for.
 	Pairs int
+	// HardwareRX asks for a program that can read the NIC's receive timestamps,
+	// where the driver has them.
+	HardwareRX bool
 	// Prepare, if not nil, fills in an interface's maps before they meet a
 	// packet. It is not called for an interface that another process holds.
 	Prepare func(*Attachment) error
 }
 
-// Attach puts the program on every interface, or on none. Where it is already
+// Attach puts the program on every interface, or on none; a bond stands for its
+// members. Where it is already
 // pinned, it is replaced by this binary's in one step, and keeps its maps.
 //
 // The caller holds each interface until Close, and no other process can. With
@@ -66,7 +69,7 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 	if options.Mode == "" {
 		options.Mode = Auto
 	}
-	interfaces, err := lookUp(names)
+	interfaces, err := nic.Resolve(names)
 	if err != nil {
 		return nil, err
 	}
@@ -121,26 +124,21 @@ func Detach(names []string, pinDir string) (detached []string, err error) {
 
 	var found []*folder
 	for _, name := range names {
-		iface, err := lookUpOne(name)
-		switch {
-		case errors.Is(err, ErrNoInterface) && slices.Contains(pins.swept, name):
-			// The interface went, and took the program with it.
-		case err != nil:
+		folders, err := pins.findByName(name)
+		if err != nil {
 			return nil, err
-		default:
-			if f := pins.find(iface.Attrs().Index); f == nil {
-				if err := checkNotOurs(iface); err != nil {
-					return nil, fmt.Errorf("%s: %w", name, err)
-				}
-			} else if !slices.Contains(found, f) {
-				found, detached = append(found, f), append(detached, name)
+		}
+		for _, f := range folders {
+			if !slices.Contains(found, f) {
+				found = append(found, f)
 			}
 		}
 	}
-	for i, f := range found {
+	for _, f := range found {
 		if err := f.detach(); err != nil {
-			return detached[:i], fmt.Errorf("%s: %w", detached[i], err)
+			return detached, fmt.Errorf("%s: %w", f.name(), err)
 		}
+		detached = append(detached, f.name())
 	}
 	return detached, nil
 }
@@ -172,38 +170,6 @@ func List(pinDir string) ([]*Attachment, error) {
 	return attachments, nil
 }
 
-func lookUp(names []string) (interfaces []netlink.Link, err error) {
-	for _, name := range names {
-		iface, err := lookUpOne(name)
-		if err != nil {
-			return nil, err
-		}
-		if iface.Attrs().EncapType != "ether" {
-			return nil, fmt.Errorf("%s: not an Ethernet interface; leave it out, and the UDP socket or the host daemon serves it", name)
-		}
-		if !slices.ContainsFunc(interfaces, func(l netlink.Link) bool { return l.Attrs().Index == iface.Attrs().Index }) {
-			interfaces = append(interfaces, iface)
-		}
-	}
-	return interfaces, nil
-}
-
-func lookUpOne(name string) (netlink.Link, error) {
-	iface, err := netlink.LinkByName(name)
-	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing || name == "" || errors.Is(err, unix.ERANGE) || errors.Is(err, unix.EINVAL) {
-		var have []string
-		all, _ := net.Interfaces() // the list is only a hint
-		for _, i := range all[:min(len(all), 12)] {
-			have = append(have, i.Name)
-		}
-		return nil, fmt.Errorf("%q: %w; pick one of %q", name, ErrNoInterface, have)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("looking up %q: %w", name, err)
-	}
-	return iface, nil
-}
-
 func checkPrivileges() error {
 	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
 	var data [2]unix.CapUserData
@@ -221,6 +187,6 @@ var errNoPrivilege = fmt.Errorf("%w: permission denied; run as root, or grant CA
 
 // mapNames are the maps that every attachment has.
 var mapNames = []string{
-	bpf.IdentityMap, bpf.SettingsMap, bpf.ClockMap, bpf.AddressesMap,
+	bpf.IdentityMap, bpf.SettingsMap, bpf.ClockMap, bpf.NICClockMap, bpf.AddressesMap,
 	bpf.PairsMap, bpf.QueuesMap, bpf.SocketsMap, bpf.CountersMap,
 }

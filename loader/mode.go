@@ -3,6 +3,7 @@ package loader
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -15,22 +16,22 @@ import (
 )
 
 // attachProgram attaches in the mode asked for, or for Auto in the best that works.
-func attachProgram(iface netlink.Link, program *ebpf.Program, mode Mode) (l link.Link, used Mode, reason string, err error) {
-	attach := func(flags link.XDPAttachFlags) (link.Link, error) {
-		return link.AttachXDP(link.XDPOptions{Program: program, Interface: iface.Attrs().Index, Flags: flags})
+func attachProgram(iface netlink.Link, p programs, mode Mode) (l link.Link, used Mode, reason string, err error) {
+	attach := func(mode Mode, flags link.XDPAttachFlags) (link.Link, error) {
+		return link.AttachXDP(link.XDPOptions{Program: p.forMode(mode), Interface: iface.Attrs().Index, Flags: flags})
 	}
 	if mode == Auto {
 		reason = nic.NativeObstacle(iface)
 	}
 	if mode != Generic && reason == "" {
-		if l, err = attach(link.XDPDriverMode); err == nil {
+		if l, err = attach(Native, link.XDPDriverMode); err == nil {
 			return l, Native, "", nil
 		}
 		if reason = nativeRefusal(iface, err); mode == Native {
 			return nil, "", "", fmt.Errorf("native XDP refused: %s, or use --xdp-mode generic", reason)
 		}
 	}
-	if l, err = attach(link.XDPGenericMode); err != nil {
+	if l, err = attach(Generic, link.XDPGenericMode); err != nil {
 		return nil, "", "", fmt.Errorf("attaching in generic mode: %w", err)
 	}
 	return l, Generic, reason, nil
@@ -46,9 +47,9 @@ func nativeRefusal(iface netlink.Link, err error) string {
 	case mtu > ethernetMTU && (errno == unix.ERANGE || errno == unix.EINVAL):
 		return fmt.Sprintf("MTU %d exceeds the limit of the %s driver; lower it", mtu, driver)
 	case errno == unix.EOPNOTSUPP:
-		return fmt.Sprintf("the %s driver does not support it as configured; pick the physical interface", driver)
+		return fmt.Sprintf("the %s driver lacks it, or refuses it as configured; see `xdpntp check`", driver)
 	}
-	return fmt.Sprintf("the %s driver says %q; check its queue count and offloads with ethtool", driver, errno.Error())
+	return fmt.Sprintf("the %s driver says %q; see `xdpntp check`", driver, errno.Error())
 }
 
 // occupant names the XDP program on an interface; the name is empty if it
@@ -71,7 +72,7 @@ func occupant(iface netlink.Link) (id uint32, name string) {
 func checkVacant(iface netlink.Link) error {
 	id, name := occupant(iface)
 	// The kernel takes a moment to remove the program of a process that has exited.
-	for attempt := 0; name == bpf.Program && attempt < 20; attempt++ {
+	for attempt := 0; strings.HasPrefix(name, bpf.Program) && attempt < 20; attempt++ {
 		time.Sleep(10 * time.Millisecond)
 		if again, err := netlink.LinkByIndex(iface.Attrs().Index); err == nil {
 			iface = again
@@ -86,7 +87,7 @@ func checkVacant(iface netlink.Link) error {
 
 // checkNotOurs fails if an interface that has no pins here has our program.
 func checkNotOurs(iface netlink.Link) error {
-	if id, name := occupant(iface); name == bpf.Program {
+	if id, name := occupant(iface); strings.HasPrefix(name, bpf.Program) {
 		return fmt.Errorf("another xdpntp is attached to it (program id %d), with its pins elsewhere; give its --pin-dir, or stop it", id)
 	}
 	return nil

@@ -6,9 +6,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/nic"
 )
 
 // pinDir is the pin directory, locked against other changes.
@@ -89,6 +92,22 @@ func (d *pinDir) find(ifindex int) *folder {
 		}
 	}
 	return nil
+}
+
+// findByName returns the folders of an interface, or of a bond's members.
+func (d *pinDir) findByName(name string) (found []*folder, err error) {
+	interfaces, err := nic.Members(name)
+	if errors.Is(err, ErrNoInterface) && slices.Contains(d.swept, name) {
+		return nil, nil // the interface went, and took the program with it
+	}
+	for _, iface := range interfaces {
+		if f := d.find(iface.Attrs().Index); f != nil {
+			found = append(found, f)
+		} else if err := checkNotOurs(iface); err != nil {
+			return nil, fmt.Errorf("%s: %w", iface.Attrs().Name, err)
+		}
+	}
+	return found, err
 }
 
 // close unlocks the directory, and removes it if it is empty.

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/nic"
 	"xdpntp/maps"
 )
 
@@ -25,7 +26,7 @@ type plan struct {
 	existing   *folder
 	attachment *Attachment
 	raw        map[string]*ebpf.Map
-	program    *ebpf.Program
+	programs   programs
 	// freshMaps means that the maps have yet to be pinned.
 	freshMaps bool
 	undo      func()
@@ -57,7 +58,11 @@ func (p *plan) load(first *plan) (err error) {
 		closeMaps(p.raw)
 		return err
 	}
-	p.program, err = loadProgram(p.raw)
+	if p.options.HardwareRX && nic.ReadStamping(p.iface).RXObstacle == "" {
+		// Where the kernel will not bind a program, the plain one serves.
+		p.programs.bound, _ = loadProgram(p.raw, attrs.Index)
+	}
+	p.programs.plain, err = loadProgram(p.raw, 0)
 	return err
 }
 
@@ -122,7 +127,7 @@ func (p *plan) attach() (err error) {
 	if err := p.prepare(); err != nil {
 		return err
 	}
-	if a.link, a.Mode, a.ModeReason, err = attachProgram(p.iface, p.program, p.options.Mode); err != nil {
+	if a.link, a.Mode, a.ModeReason, err = attachProgram(p.iface, p.programs, p.options.Mode); err != nil {
 		return err
 	}
 	p.undo = func() {
@@ -165,7 +170,7 @@ func (p *plan) replace() error {
 		return err
 	}
 	swap := func() error {
-		if err := p.attachment.link.Update(p.program); err != nil {
+		if err := p.attachment.link.Update(p.programs.forMode(p.attachment.Mode)); err != nil {
 			return fmt.Errorf("replacing the program: %w", err)
 		}
 		return nil
@@ -273,8 +278,10 @@ func pinLink(l link.Link, path string) error {
 
 // finish releases what only the plan needed, and after a failure everything.
 func (p *plan) finish(succeeded bool) {
-	p.program.Close()
+	p.programs.plain.Close()
+	p.programs.bound.Close()
 	if succeeded {
+		p.attachment.HardwareRX = p.programs.forMode(p.attachment.Mode) != p.programs.plain
 		return
 	}
 	if p.undo != nil {

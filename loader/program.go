@@ -35,19 +35,40 @@ func newMaps(capacity int, pairs *ebpf.Map) (map[string]*ebpf.Map, error) {
 	return made, nil
 }
 
+// programs is the program in the forms that one interface may need.
+type programs struct {
+	// bound reads the NIC's timestamps, and runs only in native mode. It may be nil.
+	plain, bound *ebpf.Program
+}
+
+func (p programs) forMode(mode Mode) *ebpf.Program {
+	if mode == Native && p.bound != nil {
+		return p.bound
+	}
+	return p.plain
+}
+
 // loadProgram has the verifier check the program against an interface's maps.
-func loadProgram(raw map[string]*ebpf.Map) (*ebpf.Program, error) {
+// An ifindex other than 0 binds it to that device.
+func loadProgram(raw map[string]*ebpf.Map, ifindex int) (*ebpf.Program, error) {
 	spec, err := bpf.Spec()
 	if err != nil {
 		return nil, err
 	}
+	name, other := bpf.Program, bpf.BoundProgram
+	if ifindex != 0 {
+		name, other = other, name
+		spec.Programs[name].Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
+		spec.Programs[name].Ifindex = uint32(ifindex)
+	}
+	delete(spec.Programs, other)
 	spec.Maps[bpf.PairsMap].MaxEntries = raw[bpf.PairsMap].MaxEntries()
 	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: raw})
 	if err != nil {
 		return nil, loadError(err)
 	}
 	defer collection.Close()
-	return collection.DetachProgram(bpf.Program), nil
+	return collection.DetachProgram(name), nil
 }
 
 func loadError(err error) error {

@@ -10,19 +10,31 @@ import (
 // PublishClock makes the program serve from a new state. One goroutine at a
 // time may call it, in the process that holds the interface.
 func (s *Set) PublishClock(state *ntp.Clock) {
-	next := atomic.LoadUint64(&s.clock.Generation) + 1
-	s.clock.Slots[next%bpf.ClockSlots] = bpf.ClockState(*state)
-	atomic.StoreUint64(&s.clock.Generation, next)
+	publish(&s.clock.Generation, &s.clock.Slots, bpf.ClockState(*state))
 }
 
 // Clock returns the state that the program serves from.
 func (s *Set) Clock() *ntp.Clock {
+	state := ntp.Clock(current(&s.clock.Generation, &s.clock.Slots))
+	return &state
+}
+
+// published is a state that goes round a ring of slots, as bpf/layout.h describes.
+type published interface{ bpf.ClockState | bpf.NICState }
+
+func publish[T published](generation *uint64, slots *[bpf.ClockSlots]T, state T) {
+	next := atomic.LoadUint64(generation) + 1
+	slots[next%bpf.ClockSlots] = state
+	atomic.StoreUint64(generation, next)
+}
+
+func current[T published](generation *uint64, slots *[bpf.ClockSlots]T) T {
 	for {
-		generation := atomic.LoadUint64(&s.clock.Generation)
-		state := ntp.Clock(s.clock.Slots[generation%bpf.ClockSlots])
+		read := atomic.LoadUint64(generation)
+		state := slots[read%bpf.ClockSlots]
 		// Unlike the program, we may have slept while the writer came round.
-		if atomic.AddUint64(&s.clock.Generation, 0)-generation < bpf.ClockSlots-1 {
-			return &state
+		if atomic.LoadUint64(generation)-read < bpf.ClockSlots/2 {
+			return state
 		}
 	}
 }

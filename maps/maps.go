@@ -20,6 +20,7 @@ type Set struct {
 	mapped   [][]byte
 	settings *bpf.Settings
 	clock    *bpf.Clock
+	nic      *bpf.NICClock
 	queues   []bpf.Queue
 	pairs    *Pairs
 }
@@ -31,17 +32,18 @@ func Open(raw map[string]*ebpf.Map) (*Set, error) {
 	clock, err2 := mapArray[bpf.Clock](s, bpf.ClockMap)
 	queues, err3 := mapArray[bpf.Queue](s, bpf.QueuesMap)
 	sets, err4 := mapArray[bpf.PairSet](s, bpf.PairsMap)
-	if err := errors.Join(err1, err2, err3, err4); err != nil {
+	nic, err5 := mapArray[bpf.NICClock](s, bpf.NICClockMap)
+	if err := errors.Join(err1, err2, err3, err4, err5); err != nil {
 		s.unmap()
 		return nil, err
 	}
-	s.settings, s.clock, s.queues, s.pairs = &settings[0], &clock[0], queues, pairsIn(sets)
+	s.settings, s.clock, s.nic, s.queues, s.pairs = &settings[0], &clock[0], &nic[0], queues, pairsIn(sets)
 	return s, nil
 }
 
 // layout is any struct that an array map shares with Go's memory.
 type layout interface {
-	bpf.Settings | bpf.Clock | bpf.Queue | bpf.PairSet
+	bpf.Settings | bpf.Clock | bpf.NICClock | bpf.Queue | bpf.PairSet
 }
 
 func mapArray[T layout](s *Set, name string) ([]T, error) {

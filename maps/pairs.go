@@ -3,6 +3,7 @@ package maps
 import (
 	"math/bits"
 	"sync/atomic"
+	"time"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/ntp"
@@ -42,7 +43,7 @@ func (p *Pairs) locate(key uint64) (set *bpf.PairSet, tag uint64) {
 
 // find returns the way that holds a receive time's pair, and its word.
 func (p *Pairs) find(receive ntp.Timestamp) (way *uint64, word uint64) {
-	if receive&savedMark != savedMark {
+	if !receive.Saved() {
 		return nil, 0
 	}
 	set, tag := p.locate(uint64(receive) >> bpf.MarkBits)
@@ -121,18 +122,34 @@ func insert(set *bpf.PairSet, tag, delay uint64) bool {
 	return true
 }
 
-// Improve gives a saved pair a better transmit time. It reports false if the
-// time cannot be right: a reply leaves after its request came, and soon. A pair
-// that has been taken or pushed out stays gone.
-func (p *Pairs) Improve(receive, transmit ntp.Timestamp) (plausible bool) {
+// Improvement is what became of a better transmit time.
+type Improvement int
+
+// The results of Improve.
+const (
+	Stored Improvement = iota
+	// Gone means that the pair had been taken or pushed out.
+	Gone
+	// Implausible means that the time cannot be right.
+	Implausible
+)
+
+// Improve gives a saved pair a better transmit time. Each better time is taken
+// nearer the wire, so it may be earlier than the last by no more than slack.
+func (p *Pairs) Improve(receive, transmit ntp.Timestamp, slack time.Duration) Improvement {
 	delay := uint64(transmit-receive.Unmarked()) >> bpf.MarkBits
-	if delay == 0 || delay > delayMask {
-		return false
+	way, word := p.find(receive)
+	switch {
+	case delay == 0 || delay > delayMask:
+		return Implausible
+	case way == nil:
+		return Gone
+	case delay+uint64(ntp.Timestamp(0).Add(slack))>>bpf.MarkBits < word&delayMask:
+		return Implausible
+	case !atomic.CompareAndSwapUint64(way, word, word&^delayMask|delay):
+		return Gone
 	}
-	if way, word := p.find(receive); way != nil {
-		atomic.CompareAndSwapUint64(way, word, word&^delayMask|delay)
-	}
-	return true
+	return Stored
 }
 
 // Clear forgets every pair.

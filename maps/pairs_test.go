@@ -42,11 +42,12 @@ func TestPairsBehaveLikeAMap(t *testing.T) {
 			"improve": func(t *rapid.T) {
 				receive := rapid.SampledFrom(known).Draw(t, "receive")
 				transmit := receive.Unmarked() + delay()
-				if !p.Improve(receive, transmit) {
-					t.Fatal("a plausible time was refused")
-				}
+				want := Gone
 				if _, ok := model[receive]; ok {
-					model[receive] = transmit
+					model[receive], want = transmit, Stored
+				}
+				if got := p.Improve(receive, transmit, time.Second); got != want {
+					t.Fatalf("Improve(%x) = %d, want %d", receive, got, want)
 				}
 			},
 			"take": func(t *rapid.T) {
@@ -67,8 +68,8 @@ func TestImplausibleTimesAreRefused(t *testing.T) {
 		t.Error("a pair a second apart was saved")
 	}
 	saved, _ := p.Save(start, start+400)
-	for _, transmit := range []ntp.Timestamp{start - 400, start, start.Add(time.Second)} {
-		if p.Improve(saved, transmit) {
+	for _, transmit := range []ntp.Timestamp{start - 400, start, start + 200, start.Add(time.Second)} {
+		if p.Improve(saved, transmit, 10) != Implausible {
 			t.Errorf("transmit time %x was taken for receive time %x", transmit, start)
 		}
 	}

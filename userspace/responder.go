@@ -11,7 +11,6 @@ import (
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
 	"xdpntp/maps"
-	"xdpntp/userspace/internal/stamp"
 )
 
 // Server is what the loops share. Its zero value is not usable until SetClock.
@@ -34,6 +33,9 @@ type responder struct {
 	server   *Server
 	pairs    *maps.Pairs
 	counters *bpf.Counters
+	// nic has the NIC's clock, if hardware transmit timestamps are to come.
+	nic    *maps.Set
+	ledger stampLedger
 
 	now     sysclock.Instant
 	readAt  time.Time
@@ -79,25 +81,6 @@ func (r *responder) count(outcome ntp.Outcome, ipv6, sent bool) {
 	atomic.AddUint64(r.counters.ReplyCounter(outcome.Interleaved, ipv6), 1)
 	if outcome.Saved {
 		r.counters.Count(bpf.PairSaved)
-	}
-}
-
-// improvePairs gives saved pairs the times at which their replies really left.
-// A pair that gets none keeps the time at which its reply was made.
-func (r *responder) improvePairs(collect func() ([]stamp.Stamp, bool)) {
-	for more := true; more; {
-		var stamps []stamp.Stamp
-		if stamps, more = collect(); len(stamps) == 0 {
-			continue
-		}
-		r.begin()
-		for _, s := range stamps {
-			left := r.now.FromWall(s.Software)
-			if left <= r.now.TAI && r.clock.Covers(left) && r.clock != &r.spare && r.pairs.Improve(s.Reply, r.clock.Time(left)) {
-				r.counters.Count(bpf.TxSoftware)
-			} else {
-				r.counters.Count(bpf.TxImplausible)
-			}
-		}
+		r.ledger.owed++
 	}
 }

@@ -108,7 +108,7 @@ func (l *socketLoop) run(ctx context.Context) error {
 	}
 	defer waiter.Close()
 	for ctx.Err() == nil {
-		if l.serveBatch() < l.inbox.Cap() && waiter.Wait(time.Hour) {
+		if l.serveBatch() < l.inbox.Cap() && waiter.Wait(time.Minute) {
 			l.improvePairs(l.stamps.Collect)
 		}
 	}

@@ -57,7 +57,7 @@ func checkNoAllocations(t *testing.T, w *lab.Wire, counters *bpf.Counters, serve
 
 func TestWorkerDoesNotAllocate(t *testing.T) {
 	w, s := lab.New(t).Wire(), synchronisedServer()
-	var worker *Worker
+	var worker *worker
 	w.Server.Do(func() error {
 		attachments, err := loader.Attach([]string{w.Name}, loader.Options{})
 		if err != nil {
@@ -72,7 +72,7 @@ func TestWorkerDoesNotAllocate(t *testing.T) {
 			err = host.Apply(a.Ifindex, a.Maps)
 		}
 		if err == nil {
-			worker, err = s.NewWorker(a.Ifindex, 0, a.Maps)
+			worker, err = s.newWorker(&Interface{Ifindex: a.Ifindex, Maps: a.Maps}, 0, nil)
 		}
 		return err
 	})

@@ -14,8 +14,8 @@ import (
 	"xdpntp/userspace/internal/xsk"
 )
 
-// Worker answers the interleaved requests of one receive queue.
-type Worker struct {
+// worker answers the interleaved requests of one receive queue.
+type worker struct {
 	responder
 	socket *xsk.Socket
 	sender stamp.Transmitter
@@ -34,35 +34,41 @@ type pendingReply struct {
 
 var handoverLen = binary.Size(bpf.Handover{})
 
-// NewWorker has the program send a queue's interleaved requests to a worker.
-// Call Run at once.
-func (s *Server) NewWorker(ifindex, queue int, set *maps.Set) (*Worker, error) {
-	socket, err := xsk.Open(ifindex, queue)
+// newWorker has the program send a queue's interleaved requests to a worker,
+// which must be run at once. h is nil for software timestamps.
+func (s *Server) newWorker(i *Interface, queue int, h *hardware) (*worker, error) {
+	socket, err := openQueue(i.Ifindex, queue, h)
 	if err != nil {
 		return nil, err
 	}
-	w := &Worker{socket: socket, frames: make([][]byte, 0, xsk.Batch), pending: make([]pendingReply, 0, xsk.Batch)}
-	if w.sender, err = stamp.NewPacketSocket(ifindex, xsk.Batch); err != nil {
+	w := &worker{socket: socket, frames: make([][]byte, 0, xsk.Batch), pending: make([]pendingReply, 0, xsk.Batch)}
+	if w.sender, err = stamp.NewPacketSocket(i.Ifindex, xsk.Batch, h != nil); err != nil {
 		socket.Close()
 		return nil, err
 	}
-	if w.queue, err = set.OpenQueue(queue, socket.FD(), xsk.Backlog); err != nil {
+	if socket.Sender() != nil {
+		w.sender = stamp.NewZeroCopy(socket.Sender(), w.sender)
+	}
+	if w.queue, err = i.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog); err != nil {
 		w.close()
 		return nil, err
 	}
-	w.responder = responder{server: s, pairs: set.Pairs(), counters: w.queue.Counters()}
+	w.responder = responder{server: s, pairs: i.Maps.Pairs(), counters: w.queue.Counters()}
+	if h != nil {
+		w.nic = i.Maps
+	}
 	w.taken = w.queue.Taken()
 	return w, nil
 }
 
-func (w *Worker) close() {
+func (w *worker) close() {
 	w.sender.Close()
 	w.socket.Close()
 }
 
-// Run serves until the context ends, then hands the queue back to the program
+// run serves until the context ends, then hands the queue back to the program
 // without losing a request, and releases the worker.
-func (w *Worker) Run(ctx context.Context) error {
+func (w *worker) run(ctx context.Context) error {
 	defer w.close()
 	defer w.drain()
 	waiter, err := sock.NewWaiter(ctx, w.socket.FD(), w.sender.FD())
@@ -71,16 +77,22 @@ func (w *Worker) Run(ctx context.Context) error {
 	}
 	defer waiter.Close()
 
-	for ctx.Err() == nil {
+	const soon = 100 * time.Microsecond
+	for pause := soon; ctx.Err() == nil; {
 		redirected := w.queue.Redirected()
 		if w.serveBatch() {
+			pause = soon
 			continue
 		}
 		// The ring is empty, so whatever was counted in and has not come was
 		// dropped on the way, or is about to arrive: neither is a backlog.
 		w.taken = redirected
 		w.queue.SetTaken(redirected)
-		if waiter.Wait(time.Second) {
+		timeout := time.Second
+		if w.sender.Silent() {
+			timeout, pause = pause, min(2*pause, stampPatience)
+		}
+		if waiter.Wait(timeout) {
 			w.improvePairs(w.sender.Collect)
 		}
 	}
@@ -88,7 +100,7 @@ func (w *Worker) Run(ctx context.Context) error {
 }
 
 // drain answers the requests that were redirected before the program heard "stop".
-func (w *Worker) drain() {
+func (w *worker) drain() {
 	w.queue.Stop()
 	const inFlight = 20 * time.Millisecond
 	for deadline := time.Now().Add(inFlight); w.serveBatch() || time.Now().Before(deadline); {
@@ -97,7 +109,7 @@ func (w *Worker) drain() {
 }
 
 // serveBatch answers the requests that are waiting, and reports whether any were.
-func (w *Worker) serveBatch() bool {
+func (w *worker) serveBatch() bool {
 	frames := w.socket.Receive()
 	if len(frames) == 0 {
 		return false
@@ -115,7 +127,7 @@ func (w *Worker) serveBatch() bool {
 }
 
 // serve turns a redirected frame into its reply, where it lies.
-func (w *Worker) serve(redirected []byte) {
+func (w *worker) serve(redirected []byte) {
 	var d frame.Datagram
 	if len(redirected) < handoverLen || d.Parse(redirected[handoverLen:]) != bpf.None {
 		w.counters.Drop(bpf.Malformed)
@@ -134,10 +146,10 @@ func (w *Worker) serve(redirected []byte) {
 	}
 }
 
-func (w *Worker) flush() { w.send(0) }
+func (w *worker) flush() { w.send(0) }
 
 // send sends the waiting replies from one of them on.
-func (w *Worker) send(from int) {
+func (w *worker) send(from int) {
 	for next := from; next < len(w.frames); {
 		sent := w.sender.Send(w.frames[next:])
 		for _, p := range w.pending[next : next+max(sent, 1)] {

@@ -1,7 +1,7 @@
 package main
 
 import (
-	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -26,12 +26,11 @@ Other XDP programs are left alone. It is no error if there was nothing to remove
 				return usageError(config.ErrNoInterface)
 			}
 			detached, err := loader.Detach(names, pinDir)
-			for _, name := range names {
-				if slices.Contains(detached, name) {
-					say(cmd, name+": detached")
-				} else if err == nil {
-					say(cmd, name+": xdpntp was not attached")
-				}
+			for _, name := range detached {
+				say(cmd, name+": detached")
+			}
+			if len(detached) == 0 && err == nil {
+				say(cmd, "xdpntp was not attached to "+strings.Join(names, " or "))
 			}
 			return err
 		},

@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -72,7 +73,7 @@ host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usageError(fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath()))
 	})
-	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), queryCommand())
+	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), queryCommand())
 	return root
 }
 
@@ -89,3 +90,9 @@ func newLogger(cmd *cobra.Command, level slog.Level) *slog.Logger {
 
 // say prints a line that may hold outside text.
 func say(cmd *cobra.Command, line string) { fmt.Fprintln(cmd.OutOrStdout(), text.Line(line)) }
+
+func jsonOutput(cmd *cobra.Command) *json.Encoder {
+	out := json.NewEncoder(cmd.OutOrStdout())
+	out.SetIndent("", "  ")
+	return out
+}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -32,9 +31,7 @@ come from the daemon, if one answers at --metrics.`,
 				_, err = fmt.Fprint(cmd.OutOrStdout(), report.Text())
 				return err
 			}
-			out := json.NewEncoder(cmd.OutOrStdout())
-			out.SetIndent("", "  ")
-			return out.Encode(report)
+			return jsonOutput(cmd).Encode(report)
 		},
 	}
 	config.PinDirFlag(cmd.Flags(), &pinDir)

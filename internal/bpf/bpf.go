@@ -5,7 +5,7 @@ package bpf
 import "github.com/cilium/ebpf"
 
 // `make generate` runs this with the compiler and flags set.
-//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type handover -type clock_state -type clock_span xdp ../../bpf/xdpntp.c
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type handover -type clock_state -type clock_span -type nic_state xdp ../../bpf/xdpntp.c
 
 // Spec returns the program and its maps, ready to be loaded.
 func Spec() (*ebpf.CollectionSpec, error) { return loadXdp() }
@@ -13,6 +13,8 @@ func Spec() (*ebpf.CollectionSpec, error) { return loadXdp() }
 // Names of the program and the maps. A map is pinned under its name.
 const (
 	Program      = xdpProgXdpntp
+	BoundProgram = xdpProgXdpntpBound
+	NICClockMap  = xdpMapNicClock
 	AddressesMap = xdpMapAddresses
 	ClockMap     = xdpMapClock
 	CountersMap  = xdpMapCounters
@@ -23,7 +25,9 @@ const (
 	SocketsMap   = xdpMapSockets
 )
 
-// Address and the rest are the structs of bpf/layout.h.
+// The structs of bpf/layout.h.
+//
+//nolint:revive // one comment serves for all
 type (
 	Address      = xdpAddress
 	AddressOwner = xdpAddressOwner
@@ -33,6 +37,8 @@ type (
 	Counters     = xdpCounters
 	Handover     = xdpHandover
 	Identity     = xdpIdentity
+	NICClock     = xdpNicClock
+	NICState     = xdpNicState
 	PairSet      = xdpPairSet
 	Queue        = xdpQueue
 	Settings     = xdpSettings

@@ -56,7 +56,14 @@ const (
 	WorkerBehind  = xdpEventWORKER_BEHIND
 	PairSaved     = xdpEventPAIR_SAVED
 	TxSoftware    = xdpEventTX_SOFTWARE
+	TxHardware    = xdpEventTX_HARDWARE
+	TxMissing     = xdpEventTX_MISSING
+	TxLate        = xdpEventTX_LATE
+	TxShared      = xdpEventTX_SHARED
 	TxImplausible = xdpEventTX_IMPLAUSIBLE
+	RxHardware    = xdpEventRX_HARDWARE
+	RxMissing     = xdpEventRX_MISSING
+	RxImplausible = xdpEventRX_IMPLAUSIBLE
 )
 
 // EventNames are the events as metrics and status show them.
@@ -66,7 +73,14 @@ var EventNames = map[Event]string{
 	WorkerBehind:  "worker_behind",
 	PairSaved:     "pair_saved",
 	TxSoftware:    "tx_stamp_software",
+	TxHardware:    "tx_stamp_hardware",
+	TxMissing:     "tx_stamp_missing",
+	TxLate:        "tx_stamp_late",
+	TxShared:      "tx_stamp_shared",
 	TxImplausible: "tx_stamp_implausible",
+	RxHardware:    "rx_stamp_hardware",
+	RxMissing:     "rx_stamp_missing",
+	RxImplausible: "rx_stamp_implausible",
 }
 
 // Add adds to c what other holds, while other may be counting.

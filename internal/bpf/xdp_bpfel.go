@@ -79,6 +79,7 @@ const (
 	xdpConstantMIN_PAIR_SET_BITS   xdpConstant = 10
 	xdpConstantMAX_PAIR_AGE_S      xdpConstant = 65536
 	xdpConstantWORKER_PATIENCE_NS  xdpConstant = 20000000
+	xdpConstantMAX_STAMP_AGE_NS    xdpConstant = 10000000
 	xdpConstantREPLY_TTL           xdpConstant = 64
 )
 
@@ -98,7 +99,14 @@ const (
 	xdpEventWORKER_BEHIND  xdpEvent = 2
 	xdpEventPAIR_SAVED     xdpEvent = 3
 	xdpEventTX_SOFTWARE    xdpEvent = 4
-	xdpEventTX_IMPLAUSIBLE xdpEvent = 5
+	xdpEventTX_HARDWARE    xdpEvent = 5
+	xdpEventTX_MISSING     xdpEvent = 6
+	xdpEventTX_LATE        xdpEvent = 7
+	xdpEventTX_SHARED      xdpEvent = 8
+	xdpEventTX_IMPLAUSIBLE xdpEvent = 9
+	xdpEventRX_HARDWARE    xdpEvent = 10
+	xdpEventRX_MISSING     xdpEvent = 11
+	xdpEventRX_IMPLAUSIBLE xdpEvent = 12
 )
 
 type xdpHandover struct {
@@ -115,6 +123,29 @@ type xdpIdentity struct {
 	Generic       uint32
 	Name          [16]uint8
 	GenericReason [216]uint8
+}
+
+type xdpNicClock struct {
+	_          structs.HostLayout
+	Generation uint64
+	Unused     [7]uint64
+	Slots      [16]xdpNicState
+}
+
+type xdpNicState struct {
+	_                structs.HostLayout
+	FromNicNs        uint64
+	FromTaiNs        uint64
+	ExpiresTaiNs     uint64
+	Drift            int32
+	UncertaintyNs    uint32
+	ByteTime         uint32
+	RxCompensationNs int32
+	TxCompensationNs int32
+	Rx               uint8
+	Tx               uint8
+	ZeroCopy         uint8
+	Unused           [17]uint8
 }
 
 type xdpPairSet struct {
@@ -174,11 +205,13 @@ const (
 	xdpMapClock          = "clock"
 	xdpMapCounters       = "counters"
 	xdpMapIdentity       = "identity"
+	xdpMapNicClock       = "nic_clock"
 	xdpMapPairs          = "pairs"
 	xdpMapQueues         = "queues"
 	xdpMapSettings       = "settings"
 	xdpMapSockets        = "sockets"
 	xdpProgXdpntp        = "xdpntp"
+	xdpProgXdpntpBound   = "xdpntp_bound"
 	xdpVarExportConstant = "export_constant"
 	xdpVarExportEvent    = "export_event"
 	xdpVarExportHandover = "export_handover"
@@ -227,7 +260,8 @@ type xdpSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpProgramSpecs struct {
-	Xdpntp *ebpf.ProgramSpec `ebpf:"xdpntp"`
+	Xdpntp      *ebpf.ProgramSpec `ebpf:"xdpntp"`
+	XdpntpBound *ebpf.ProgramSpec `ebpf:"xdpntp_bound"`
 }
 
 // xdpMapSpecs contains maps before they are loaded into the kernel.
@@ -238,6 +272,7 @@ type xdpMapSpecs struct {
 	Clock     *ebpf.MapSpec `ebpf:"clock"`
 	Counters  *ebpf.MapSpec `ebpf:"counters"`
 	Identity  *ebpf.MapSpec `ebpf:"identity"`
+	NicClock  *ebpf.MapSpec `ebpf:"nic_clock"`
 	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
 	Queues    *ebpf.MapSpec `ebpf:"queues"`
 	Settings  *ebpf.MapSpec `ebpf:"settings"`
@@ -278,6 +313,7 @@ type xdpMaps struct {
 	Clock     *ebpf.Map `ebpf:"clock"`
 	Counters  *ebpf.Map `ebpf:"counters"`
 	Identity  *ebpf.Map `ebpf:"identity"`
+	NicClock  *ebpf.Map `ebpf:"nic_clock"`
 	Pairs     *ebpf.Map `ebpf:"pairs"`
 	Queues    *ebpf.Map `ebpf:"queues"`
 	Settings  *ebpf.Map `ebpf:"settings"`
@@ -290,6 +326,7 @@ func (m *xdpMaps) Close() error {
 		m.Clock,
 		m.Counters,
 		m.Identity,
+		m.NicClock,
 		m.Pairs,
 		m.Queues,
 		m.Settings,
@@ -311,12 +348,14 @@ type xdpVariables struct {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpPrograms struct {
-	Xdpntp *ebpf.Program `ebpf:"xdpntp"`
+	Xdpntp      *ebpf.Program `ebpf:"xdpntp"`
+	XdpntpBound *ebpf.Program `ebpf:"xdpntp_bound"`
 }
 
 func (p *xdpPrograms) Close() error {
 	return _XdpClose(
 		p.Xdpntp,
+		p.XdpntpBound,
 	)
 }
 

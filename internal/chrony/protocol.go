@@ -47,6 +47,8 @@ type Tracking struct {
 	Reference   time.Time
 	// Correction is chronyd's time less the system clock's.
 	Correction float64
+	// LastOffset is how far ahead the last measurement found chronyd's time.
+	LastOffset float64
 	// Frequency is how fast the system clock would gain if left alone.
 	Frequency                 float64
 	RootDelay, RootDispersion float64
@@ -68,6 +70,7 @@ func (c *Conn) Tracking() (Tracking, error) {
 		Leap:           ntp.Leap(min(binary.BigEndian.Uint16(b[26:]), uint16(ntp.LeapUnsynchronised))),
 		Reference:      time.Unix(int64(high)<<32|int64(binary.BigEndian.Uint32(b[32:])), int64(binary.BigEndian.Uint32(b[36:]))),
 		Correction:     float(b[40:]),
+		LastOffset:     float(b[44:]),
 		Frequency:      float(b[52:]) / 1e6,
 		RootDelay:      float(b[64:]),
 		RootDispersion: float(b[68:]),

@@ -123,7 +123,9 @@ func (c *Client) Query(ctx context.Context, timeout time.Duration) (Measurement,
 			received = stampOr(&messages[0], received)
 		}
 		for stamps := c.inbox.ReceiveSent(c.fd); len(stamps) > 0; stamps = c.inbox.ReceiveSent(c.fd) {
-			if stamp := stampOr(&stamps[0], sent); stamp.After(start) {
+			// The first counts. Over a veth, a reply that was made in place
+			// can be stamped as if it were our packet still.
+			if stamp := stampOr(&stamps[0], sent); sent.Equal(start) && stamp.After(start) {
 				sent = stamp
 			}
 		}

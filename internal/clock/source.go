@@ -16,7 +16,9 @@ import (
 
 // reading is a source's view of the time at one instant.
 type reading struct {
-	at     sysclock.Instant
+	at sysclock.Instant
+	// raw is CLOCK_MONOTONIC_RAW at about that instant.
+	raw    time.Duration
 	source string
 	// offset is the source's time less the system clock's. It changes by rate,
 	// and for the next slewFor by slewRate as well, in seconds per second.
@@ -29,6 +31,8 @@ type reading struct {
 	referenceID               ntp.ReferenceID
 	reference                 ntp.Timestamp
 	rootDelay, rootDispersion time.Duration
+	// lastCorrection is how far the source's last measurement moved its time, if it tells.
+	lastCorrection time.Duration
 	// smears means that the source hides leap seconds from its clients.
 	smears bool
 

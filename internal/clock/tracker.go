@@ -29,16 +29,20 @@ type Tracker struct {
 	good     *reading
 	goodLeap ntp.Leap
 	lost     bool
+	doubt    doubt
 
-	updated sysclock.Instant
-	due     time.Time
-	logged  string
+	updated         sysclock.Instant
+	due             time.Time
+	logged, problem string
 }
 
 // NewTracker follows a source. ownPort is where our own UDP socket listens, or 0.
 func NewTracker(spec Spec, holdover time.Duration, ownPort uint16, log *slog.Logger) *Tracker {
 	return &Tracker{source: spec.open(ownPort, holdover), holdover: holdover, log: log, state: ntp.Clock{LeapTaiNs: never}}
 }
+
+// Problem says why the last state is not synchronised or is held over, or "".
+func (t *Tracker) Problem() string { return t.problem }
 
 // Close releases the source.
 func (t *Tracker) Close() { t.source.close() }
@@ -102,6 +106,13 @@ func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
 	if discipline.Leaping {
 		r.leap, r.problem = ntp.LeapUnsynchronised, "the kernel is making a leap second"
 	}
+	previous := t.good
+	if r.at.TAI.Sub(ntp.TAI(t.state.LeapTaiNs)).Abs() < time.Minute {
+		previous = nil // the daemon may have stepped for the leap second
+	}
+	if r.raw = sysclock.Raw() - (sysclock.Now().Mono - r.at.Mono); t.doubt.check(previous, &r, t.holdover) {
+		r.leap, r.problem = ntp.LeapUnsynchronised, "the clock was stepped, and the source has not noticed"
+	}
 	t.state, t.good, t.lost = newState(&r, discipline.Leap, t.holdover), nil, false
 	if r.synchronised() {
 		t.good, t.goodLeap = &r, discipline.Leap
@@ -156,6 +167,9 @@ func (r *reading) followTAIOffset(now sysclock.Instant) bool {
 
 // report logs a change of condition, once.
 func (t *Tracker) report(level slog.Level, message string, detail slog.Attr) {
+	if t.problem = ""; level > slog.LevelInfo {
+		t.problem = detail.Value.String()
+	}
 	if line := message + detail.Value.String(); line != t.logged {
 		t.logged = line
 		t.log.LogAttrs(context.Background(), level, message, detail)

@@ -99,3 +99,40 @@ func TestParseSpec(t *testing.T) {
 		}
 	}
 }
+
+func TestAStepBehindTheDaemonsBackIsDoubted(t *testing.T) {
+	type event struct {
+		// The system clock is stepped, and the source's correction moves.
+		step, correct time.Duration
+		measures      bool
+		doubted       bool
+	}
+	const s = time.Second
+	quiet, doubted := event{measures: true}, event{measures: true, doubted: true}
+	for name, events := range map[string][]event{
+		"undone at once":           {{step: 2 * s, doubted: true}, {step: -2 * s}},
+		"its own step":             {{step: 2 * s, measures: true}},
+		"its correction made good": {{step: 2 * s, correct: -2 * s}},
+		"mended by the daemon":     {{step: 2 * s, doubted: true}, {correct: -2 * s, measures: true, doubted: true}, doubted, doubted, quiet},
+		"half mended before we look": {
+			{step: 2 * s, correct: -s / 2, measures: true, doubted: true}, doubted, doubted, doubted, doubted, doubted, doubted, quiet,
+		},
+	} {
+		var d doubt
+		r := reading{at: instantAt("2026-12-18 00:00:00"), referenceID: 1}
+		previous := new(r)
+		for i, e := range events {
+			r.at, r.raw = later(r.at, 10*s), r.raw+10*s
+			r.at.TAI, r.offset = r.at.TAI.Add(e.step), r.offset+e.correct
+			if e.measures {
+				if r.reference, r.lastCorrection = r.reference+1, e.correct; name == "its own step" {
+					r.lastCorrection = e.step
+				}
+			}
+			got := d.check(previous, new(r), time.Hour)
+			if previous = new(r); got != e.doubted {
+				t.Errorf("%s, reading %d: doubted is %t", name, i, got)
+			}
+		}
+	}
+}

@@ -14,6 +14,7 @@ import (
 	"xdpntp/internal/clock"
 	"xdpntp/internal/ntp"
 	"xdpntp/loader"
+	"xdpntp/userspace"
 )
 
 // ModeOff is the --xdp-mode that uses no BPF at all.
@@ -33,8 +34,11 @@ type Config struct {
 	DropControl bool
 	Pairs       int
 
-	Metrics string
-	Socket  bool
+	Metrics                        string
+	Socket                         bool
+	Timestamps                     string
+	ZeroCopy                       bool
+	RXCompensation, TXCompensation time.Duration
 }
 
 // AttachFlags defines the flags of `attach`, and sets their defaults.
@@ -54,6 +58,10 @@ func (c *Config) ServeFlags(f *pflag.FlagSet) {
 	c.AttachFlags(f)
 	f.StringVar(&c.Metrics, "metrics", DefaultMetrics, "`ADDR` to serve /metrics, /healthz and /status on, or off")
 	f.BoolVar(&c.Socket, "socket", true, "open the UDP port if it is free; --socket=false leaves it for a daemon that starts later")
+	f.StringVar(&c.Timestamps, "timestamps", string(userspace.Auto), "`KIND` of timestamps: auto, hardware or software")
+	f.BoolVar(&c.ZeroCopy, "zero-copy", true, "use AF_XDP's zero-copy mode where it gives hardware transmit timestamps")
+	f.DurationVar(&c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
+	f.DurationVar(&c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
 }
 
 // InterfaceFlag defines --interface.
@@ -84,6 +92,12 @@ func (c *Config) Validate() error {
 		return fmt.Errorf("--holdover: use a duration from 1s to 720h, not %s", c.Holdover)
 	case c.Pairs < 1 || c.Pairs > maxPairs:
 		return fmt.Errorf("--pairs: use a number from 1 to %d, not %d", maxPairs, c.Pairs)
+	case !slices.Contains([]userspace.Timestamps{"", userspace.Auto, userspace.Hardware, userspace.Software}, userspace.Timestamps(c.Timestamps)):
+		return fmt.Errorf("--timestamps: use auto, hardware or software, not %q", c.Timestamps)
+	case c.Timestamps == string(userspace.Hardware) && c.XDPMode == ModeOff:
+		return errors.New("--timestamps hardware needs XDP; the UDP socket has software timestamps")
+	case max(c.RXCompensation.Abs(), c.TXCompensation.Abs()) > time.Millisecond:
+		return errors.New("--rx-compensation and --tx-compensation: use a duration from -1ms to 1ms, such as 300ns")
 	case c.PinDir == "":
 		return errors.New("--pin-dir: give a folder on a BPF filesystem")
 	case c.MetricsEnabled() && !isListenAddress(c.Metrics):

@@ -14,7 +14,6 @@ import (
 	"xdpntp/internal/config"
 	"xdpntp/internal/hostaddr"
 	"xdpntp/internal/metrics"
-	"xdpntp/internal/nic"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/status"
 	"xdpntp/loader"
@@ -75,7 +74,12 @@ func Serve(ctx context.Context, c *config.Config, log *slog.Logger) error {
 		group.Go(func() error { return metrics.Serve(ctx, listener, d.report) })
 	}
 	for _, a := range d.attachments {
-		d.startWorkers(ctx, group, a)
+		wait, err := d.startWorkers(ctx, a)
+		if err != nil {
+			cancel()
+			return errors.Join(err, group.Wait())
+		}
+		group.Go(wait)
 	}
 	if d.socket != nil {
 		pairs := d.pairsForSocket()
@@ -93,6 +97,7 @@ func (d *daemon) attach(state func() *ntp.Clock, socketErr error) (err error) {
 	noXDP := errors.New("--xdp-mode is off")
 	if c.XDPMode != config.ModeOff {
 		options := loaderOptions(c, state)
+		options.HardwareRX = c.Timestamps != string(userspace.Software)
 		d.attachments, noXDP = loader.Attach(c.Interfaces, options)
 		if errors.Is(noXDP, loader.ErrNoBPFFS) && c.PinDir == loader.DefaultPinDir {
 			d.log.Warn("pinning nothing, so attach and detach will not find this daemon", "reason", noXDP)
@@ -116,25 +121,20 @@ func (d *daemon) attach(state func() *ntp.Clock, socketErr error) (err error) {
 	return nil
 }
 
-// startWorkers starts one for each queue that it can. XDP answers for the rest.
-func (d *daemon) startWorkers(ctx context.Context, group *errgroup.Group, a *loader.Attachment) {
-	log := d.log.With("interface", a.Name)
+func (d *daemon) startWorkers(ctx context.Context, a *loader.Attachment) (wait func() error, err error) {
+	c, log := d.config, d.log.With("interface", a.Name)
 	if a.ModeReason != "" {
 		log.Warn("fell back to generic XDP, which is slower", "reason", a.ModeReason)
 	}
-	queues, err := nic.Queues(a.Ifindex)
-	started := 0
-	for ; err == nil && started < queues; started++ {
-		var worker *userspace.Worker
-		if worker, err = d.server.NewWorker(a.Ifindex, started, a.Maps); err != nil {
-			break
-		}
-		group.Go(func() error { return worker.Run(ctx) })
-	}
+	wait, err = d.server.Start(ctx, userspace.Interface{
+		Ifindex: a.Ifindex, Maps: a.Maps, HardwareRX: a.HardwareRX, Timestamps: userspace.Timestamps(c.Timestamps),
+		ZeroCopy: c.ZeroCopy && a.Mode == loader.Native, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
+	}, log)
 	if err != nil {
-		log.Warn("interleaved requests get basic replies on queues with no worker", "from_queue", started, "reason", err)
+		return nil, fmt.Errorf("%s: %w", a.Name, err)
 	}
-	log.Info("serving", "xdp_mode", a.Mode, "adopted", a.Existed, "workers", started)
+	log.Info("serving", "xdp_mode", a.Mode, "adopted", a.Existed, "workers", a.Maps.Workers())
+	return wait, nil
 }
 
 func (d *daemon) pairsForSocket() *maps.Pairs {

@@ -49,6 +49,8 @@ func (h *Host) Apply(ifindex int, set *maps.Set) error {
 	if link := h.links[ifindex]; link != nil {
 		mac = link.Attrs().HardwareAddr
 	}
+	// On a trunk, a frame with no tag for another device's address may have had one.
+	trunk := h.HasVLANs(ifindex)
 	var near, far []maps.Address
 	for _, a := range h.addresses {
 		addr, _ := netip.AddrFromSlice(a.IP)
@@ -65,11 +67,21 @@ func (h *Host) Apply(ifindex int, set *maps.Set) error {
 		if above {
 			near = append(near, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: owner.Attrs().HardwareAddr, OnVLAN: onVLAN})
 		} else {
-			far = append(far, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: mac})
+			far = append(far, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: mac, OnVLAN: trunk})
 		}
 	}
 	// One address may be on several devices, and the last one given counts.
 	return set.SetAddresses(mac, append(far, near...))
+}
+
+// HasVLANs reports whether a VLAN device gets its frames from an interface.
+func (h *Host) HasVLANs(ifindex int) bool {
+	for _, device := range h.links {
+		if _, onVLAN := h.receivesFrom(device, ifindex); onVLAN {
+			return true
+		}
+	}
+	return false
 }
 
 // receivesFrom reports whether a device gets its frames from an interface: it

@@ -22,7 +22,7 @@ var (
 	events    = describe("events_total", "Steps on the way to a reply: redirects, saved pairs, timestamps.", "interface", "path", "event")
 
 	healthy       = describe("healthy", "1 while synchronised time is being served.")
-	interfaceInfo = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps")
+	interfaceInfo = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps", "tx_by")
 	workers       = describe("workers", "AF_XDP workers that are running.", "interface")
 	socketOpen    = describe("socket_open", "1 if the daemon has the UDP port.")
 
@@ -63,7 +63,7 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	s.gauge(socketOpen, number(report.Socket != nil))
 	s.clock(report.Clock)
 	for _, i := range report.Interfaces {
-		s.gauge(interfaceInfo, 1, i.Name, i.Mode, i.Timestamps.RX, i.Timestamps.TX)
+		s.gauge(interfaceInfo, 1, i.Name, i.Mode, i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy)
 		s.gauge(workers, float64(i.Workers), i.Name)
 		s.path(i.Name, "xdp", &i.XDP)
 		s.path(i.Name, "afxdp", &i.AFXDP)

@@ -2,13 +2,10 @@
 package nic
 
 import (
-	"encoding/binary"
 	"fmt"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
-	"golang.org/x/sys/unix"
 )
 
 // Driver returns the name of an interface's driver.
@@ -25,13 +22,34 @@ func Queues(ifindex int) (int, error) {
 	if err != nil {
 		return 0, fmt.Errorf("counting queues: %w", err)
 	}
-	if tool, err := ethtool.NewEthtool(); err == nil {
-		defer tool.Close()
-		if c, err := tool.GetChannels(iface.Attrs().Name); err == nil && c.RxCount+c.CombinedCount > 0 {
-			return int(c.RxCount + c.CombinedCount), nil
-		}
+	if used, _ := Channels(iface.Attrs().Name); used > 0 {
+		return used, nil
 	}
 	return max(iface.Attrs().NumRxQueues, 1), nil
+}
+
+// Channels returns how many receive queues the driver says it uses and could use.
+func Channels(name string) (used, most int) {
+	withEthtool(func(tool *ethtool.Ethtool) {
+		if c, err := tool.GetChannels(name); err == nil {
+			used, most = int(c.RxCount+c.CombinedCount), int(max(c.MaxRx, c.MaxCombined))
+		}
+	})
+	return used, most
+}
+
+// Offloads returns the features of `ethtool -k`, by the kernel's names.
+func Offloads(name string) (on map[string]bool) {
+	withEthtool(func(tool *ethtool.Ethtool) { on, _ = tool.Features(name) })
+	return on
+}
+
+// withEthtool is for questions that a driver need not answer.
+func withEthtool(ask func(*ethtool.Ethtool)) {
+	if tool, err := ethtool.NewEthtool(); err == nil {
+		defer tool.Close()
+		ask(tool)
+	}
 }
 
 // NativeObstacle says why replies would be lost in native mode although the
@@ -51,37 +69,22 @@ func NativeObstacle(iface netlink.Link) string {
 	return ""
 }
 
-// Bits of XDPFeatures, from linux/netdev.h.
-const (
-	FeatureNative   = 1 << 0
-	FeatureTransmit = 1 << 2
-	FeatureZeroCopy = 1 << 3
-)
-
-// XDPFeatures returns what the driver says of itself. Linux 6.3 began to tell.
-func XDPFeatures(ifindex int) (features uint64, known bool) {
-	const attrXDPFeatures = 3
-	return netdevAttribute(ifindex, attrXDPFeatures)
+// RingSize returns how many buffers each receive queue holds.
+func RingSize(name string) int {
+	size := 1024
+	withEthtool(func(tool *ethtool.Ethtool) {
+		if ring, err := tool.GetRing(name); err == nil && ring.RxPending > 0 {
+			size = int(ring.RxPending)
+		}
+	})
+	return size
 }
 
-func netdevAttribute(ifindex int, attribute uint16) (value uint64, known bool) {
-	const cmdDevGet, attrIfindex = 1, 1
-	family, err := netlink.GenlFamilyGet("netdev")
-	if err != nil {
-		return 0, false
+// Speed returns the link's speed in Mb/s, or 0 if that is not known.
+func Speed(name string) int {
+	speed, err := new(ethtool.EthtoolCmd).CmdGet(name)
+	if err != nil || int32(speed) < 0 || speed == 0xffff {
+		return 0
 	}
-	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddRawData([]byte{cmdDevGet, byte(family.Version), 0, 0})
-	request.AddRawData(nl.NewRtAttr(attrIfindex, nl.Uint32Attr(uint32(ifindex))).Serialize())
-	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
-	if err != nil || len(replies) == 0 {
-		return 0, false
-	}
-	attributes, _ := nl.ParseRouteAttr(replies[0][nl.SizeofGenlmsg:]) // none, if malformed
-	for _, a := range attributes {
-		if a.Attr.Type == attribute && len(a.Value) == 8 {
-			return binary.NativeEndian.Uint64(a.Value), true
-		}
-	}
-	return 0, false
+	return int(speed)
 }

@@ -47,6 +47,9 @@ func (t Timestamp) Add(d time.Duration) Timestamp {
 // Unmarked returns t as a transmit or reference time: with its mark bits clear.
 func (t Timestamp) Unmarked() Timestamp { return t &^ markMask }
 
+// Saved reports whether t is marked as the receive time of a saved pair.
+func (t Timestamp) Saved() bool { return t&markMask == Timestamp(bpf.MarkReceive|bpf.MarkSaved) }
+
 // Short is seconds in 16.16 fixed point, the format of root delay and dispersion.
 type Short uint32
 

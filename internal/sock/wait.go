@@ -35,16 +35,15 @@ func NewWaiter(ctx context.Context, sockets ...int) (*Waiter, error) {
 }
 
 // Wait returns when there is something to read, at the timeout, or early. It
-// reports whether a socket has something in its error queue.
+// reports whether it is worth looking for transmit timestamps: some have come,
+// or nothing has.
 func (w *Waiter) Wait(timeout time.Duration) (stamps bool) {
 	w.timeout = unix.NsecToTimespec(max(timeout, 0).Nanoseconds())
-	if _, err := unix.Ppoll(w.fds, &w.timeout, nil); err != nil {
-		return false // a signal
-	}
+	ready, _ := unix.Ppoll(w.fds, &w.timeout, nil) // a signal is an early return
 	for _, fd := range w.fds {
 		stamps = stamps || fd.Revents&unix.POLLERR != 0
 	}
-	return stamps
+	return stamps || ready <= 0
 }
 
 // Close releases the waiter, but not the sockets.

@@ -10,6 +10,7 @@ import (
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
 	"xdpntp/loader"
+	"xdpntp/maps"
 )
 
 // Report is everything that `status` and the metrics show.
@@ -43,6 +44,23 @@ type Interface struct {
 type Timestamps struct {
 	RX string `json:"rx"`
 	TX string `json:"tx"`
+	// TXBy is how transmit timestamps are read: by "socket" or "af_xdp".
+	TXBy string `json:"tx_by"`
+}
+
+func describeTimestamps(state maps.NICClock) Timestamps {
+	t := Timestamps{RX: "software", TX: "software", TXBy: "socket"}
+	valid := state.Valid(sysclock.Now().TAI)
+	if valid && state.Rx != 0 {
+		t.RX = "hardware"
+	}
+	if valid && state.Tx != 0 {
+		t.TX = "hardware"
+	}
+	if valid && state.ZeroCopy != 0 {
+		t.TXBy = "af_xdp"
+	}
+	return t
 }
 
 // Socket is the daemon's UDP socket.
@@ -112,7 +130,7 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	i := Interface{
 		Name: a.Name, Mode: string(a.Mode), ModeReason: a.ModeReason, Port: a.Maps.Port(),
 		Persistent: a.Persistent, Daemon: daemon,
-		Timestamps: Timestamps{RX: "software", TX: "software"},
+		Timestamps: describeTimestamps(a.Maps.NICClock()),
 		Clock:      DescribeClock(a.Maps.Clock()), XDP: DescribeCounters(program), AFXDP: DescribeCounters(workers),
 	}
 	if daemon {

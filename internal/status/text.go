@@ -30,7 +30,7 @@ func (r *Report) Text() string {
 		row("why generic", i.ModeReason)
 		row("process", i.process())
 		row("clock", i.Clock.Text())
-		row("timestamps", fmt.Sprintf("receive: %s, transmit: %s", i.Timestamps.RX, i.Timestamps.TX))
+		row("timestamps", fmt.Sprintf("receive: %s, transmit: %s, by %s", i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy))
 		counters("xdp", &i.XDP)
 		counters("afxdp", &i.AFXDP)
 	}

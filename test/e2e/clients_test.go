@@ -11,6 +11,7 @@ import (
 
 	beevik "github.com/beevik/ntp"
 
+	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
 
@@ -78,7 +79,7 @@ func TestOtherClientsAcceptXDPsReplies(t *testing.T) {
 		}
 
 		// -n is SNTP, and -p only prints.
-		checkContains(t, h.MustRun(h.Tool("sbin/rdate"), "-n", "-p", "-v", address.String()), "adjust local clock by ", "0.0")
+		expect.Contains(t, h.MustRun(h.Tool("sbin/rdate"), "-n", "-p", "-v", address.String()), "adjust local clock by ", "0.0")
 	}
 }
 
@@ -105,7 +106,7 @@ func query(h *lab.Host, args ...string) (lines []queryLine) {
 
 func TestQuery(t *testing.T) {
 	w := newWire(t)
-	checkRefused(t, w.Client, []string{lab.Binary(), "query", w.Server4.String()}, "198.18.0.1:123", "refused")
+	expect.Refusal(t, w.Client, []string{lab.Binary(), "query", w.Server4.String()}, "198.18.0.1:123", "refused")
 	daemon := w.Serve("--port", "1123")
 	var modes []string
 	for _, line := range query(w.Client, "["+w.Server6.String()+"]:1123", "--interleaved", "--version", "3") {
@@ -117,7 +118,7 @@ func TestQuery(t *testing.T) {
 	if got := strings.Join(modes, " "); got != "basic basic interleaved interleaved" {
 		t.Errorf("the replies were %s", got)
 	}
-	checkContains(t, w.Client.MustRun(lab.Binary(), "query", "--port", "1123", w.Server4.String()), "offset", "delay", "stratum 10")
+	expect.Contains(t, w.Client.MustRun(lab.Binary(), "query", "--port", "1123", w.Server4.String()), "offset", "delay", "stratum 10")
 
 	daemon.Stop()
 	w.Serve("--source", "chrony")

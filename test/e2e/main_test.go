@@ -3,17 +3,9 @@
 package e2e_test
 
 import (
-	"fmt"
-	"io/fs"
-	"net/netip"
 	"os"
-	"path/filepath"
-	"strings"
 	"testing"
-	"time"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
 	"xdpntp/test/lab"
 )
 
@@ -25,101 +17,4 @@ func TestMain(m *testing.M) {
 func newWire(t *testing.T) *lab.Wire {
 	t.Parallel()
 	return lab.New(t).Wire()
-}
-
-// checkOffset checks a measurement against the true offset. However slow the
-// machine, the error cannot be more than half the delay.
-func checkOffset(t *testing.T, m client.Measurement, want, slack time.Duration) {
-	t.Helper()
-	if !m.Reply.Synchronised() || m.Delay() < -slack || (m.Offset()-want).Abs() > m.Delay()/2+slack {
-		t.Errorf("offset %s with delay %s, want %s: %+v", m.Offset(), m.Delay(), want, m.Reply)
-	}
-}
-
-// checkServes checks that basic and interleaved clients get the system clock's time.
-func checkServes(t *testing.T, from *lab.Host, addresses ...netip.Addr) {
-	t.Helper()
-	for _, address := range addresses {
-		checkOffset(t, from.NTP(address, false).Ask(), 0, time.Microsecond)
-		checkOffset(t, untilInterleaved(from, from.NTP(address, true)), 0, time.Microsecond)
-	}
-}
-
-func untilInterleaved(h *lab.Host, c lab.Client) (m client.Measurement) {
-	h.Eventually(func() error {
-		if m = c.Ask(); !m.Interleaved {
-			return fmt.Errorf("the reply is basic: %+v", m.Reply)
-		}
-		return nil
-	})
-	return m
-}
-
-// untilReply waits for a reply that passes a check.
-func untilReply(h *lab.Host, c lab.Client, check func(client.Measurement) bool) (m client.Measurement) {
-	h.Eventually(func() (err error) {
-		if m, err = c.Try(); err == nil && !check(m) {
-			err = fmt.Errorf("offset %s in %+v", m.Offset(), m.Reply)
-		}
-		return err
-	})
-	return m
-}
-
-func synchronised(m client.Measurement) bool { return m.Reply.Synchronised() }
-
-func unsynchronised(m client.Measurement) bool {
-	return m.Reply.Leap == ntp.LeapUnsynchronised && m.Reply.Stratum == 0
-}
-
-func untilSilent(h *lab.Host, c lab.Client) {
-	h.Eventually(func() error {
-		if m, err := c.Try(); err == nil {
-			return fmt.Errorf("still answered: %+v", m.Reply)
-		}
-		return nil
-	})
-}
-
-func checkContains(t *testing.T, output string, wanted ...string) {
-	t.Helper()
-	for _, want := range wanted {
-		if !strings.Contains(output, want) {
-			t.Errorf("%q is not in:\n%s", want, output)
-		}
-	}
-}
-
-// checkRefused checks that a command fails with one line that holds some texts.
-func checkRefused(t *testing.T, h *lab.Host, argv []string, wanted ...string) {
-	t.Helper()
-	output, code := h.Run(argv...)
-	if code == 0 || strings.Count(output, "\n") != 1 {
-		t.Errorf("%q: exit code %d with:\n%s", argv[1:], code, output)
-	}
-	checkContains(t, output, wanted...)
-}
-
-func programID(h *lab.Host, name string) uint32 {
-	if xdp := h.Link(name).Attrs().Xdp; xdp != nil {
-		return xdp.ProgId
-	}
-	return 0
-}
-
-// checkNothingLeft checks that the host has no pins, and no program on the interfaces.
-func checkNothingLeft(t *testing.T, h *lab.Host, names ...string) {
-	t.Helper()
-	for _, name := range names {
-		if id := programID(h, name); id != 0 {
-			t.Errorf("%s still has program %d", name, id)
-		}
-	}
-	parent := filepath.Dir(h.PinDir)
-	h.Must(filepath.WalkDir(parent, func(path string, _ fs.DirEntry, err error) error {
-		if path != parent {
-			t.Errorf("%s is left", path)
-		}
-		return err
-	}))
 }

@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
+
+	"xdpntp/test/expect"
 )
 
 func TestMetricsCountEachReplyOnce(t *testing.T) {
@@ -36,7 +38,7 @@ xdpntp_responses_total{family="ipv6",interface="veth0",mode="interleaved",path="
 		}
 		return nil
 	})
-	checkContains(t, page, "xdpntp_healthy 1\n", "xdpntp_clock_stratum 10\n", `xdpntp_workers{interface="veth0"} 1`)
+	expect.Contains(t, page, "xdpntp_healthy 1\n", "xdpntp_clock_stratum 10\n", `xdpntp_workers{interface="veth0"} 1`)
 	if problems, err := promlint.New(strings.NewReader(page)).Lint(); err != nil || len(problems) > 0 {
 		t.Errorf("lint: %v, %v", problems, err)
 	}
@@ -49,8 +51,8 @@ func TestABusyMetricsPortLeavesNothingAttached(t *testing.T) {
 	w := newWire(t)
 	w.Server.Serve("--xdp-mode", "off", "--source", "local", "--port", "1123")
 	output, code := w.Server.Run(w.Server.Xdpntp("serve", "-i", w.Name, "--source", "local")...)
-	if checkContains(t, output, "address already in use", "--metrics"); code != 1 {
+	if expect.Contains(t, output, "address already in use", "--metrics"); code != 1 {
 		t.Errorf("exit code %d", code)
 	}
-	checkNothingLeft(t, w.Server, w.Name)
+	expect.NothingLeft(t, w.Server, w.Name)
 }

@@ -15,6 +15,7 @@ import (
 	"xdpntp/internal/client"
 	"xdpntp/internal/frame"
 	"xdpntp/internal/ntp"
+	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
 
@@ -27,7 +28,7 @@ func TestInterleavedClientsOutliveTheDaemon(t *testing.T) {
 	var clients []lab.Client
 	for _, address := range w.Addresses() {
 		c := w.Client.NTP(address, true)
-		untilInterleaved(w.Client, c)
+		expect.Interleaved(w.Client, c)
 		clients = append(clients, c)
 	}
 	daemon.Kill()
@@ -35,24 +36,24 @@ func TestInterleavedClientsOutliveTheDaemon(t *testing.T) {
 		// XDP has the saved pair for the first, and nothing to save for the next.
 		for _, interleaved := range []bool{true, false, false} {
 			m := c.Ask()
-			if checkOffset(t, m, 0, time.Microsecond); m.Interleaved != interleaved {
+			if expect.Offset(t, m, 0, time.Microsecond); m.Interleaved != interleaved {
 				t.Errorf("interleaved is %t, want %t", m.Interleaved, interleaved)
 			}
 		}
 	}
 	w.Serve()
-	untilInterleaved(w.Client, clients[0])
+	expect.Interleaved(w.Client, clients[0])
 }
 
 func TestXDPAnswersForAStoppedWorker(t *testing.T) {
 	w := newWire(t)
 	daemon := w.Serve()
 	c := w.Client.NTP(w.Server4, true)
-	untilInterleaved(w.Client, c)
+	expect.Interleaved(w.Client, c)
 	daemon.Pause()
-	checkOffset(t, untilReply(w.Client, c, synchronised), 0, time.Microsecond)
+	expect.Offset(t, expect.Reply(w.Client, c, expect.Synchronised), 0, time.Microsecond)
 	daemon.Signal(syscall.SIGCONT)
-	untilInterleaved(w.Client, c)
+	expect.Interleaved(w.Client, c)
 	if events := w.Server.Status().Interfaces[0].XDP.Events; events["worker_behind"] == 0 {
 		t.Errorf("events: %v", events)
 	}
@@ -65,7 +66,7 @@ func TestEveryQueueHasAWorker(t *testing.T) {
 	w.Serve()
 	// Each client has its own port, and so any of the queues.
 	for range 32 {
-		untilInterleaved(w.Client, w.Client.NTP(w.Server4, true))
+		expect.Interleaved(w.Client, w.Client.NTP(w.Server4, true))
 	}
 	if i := w.Server.Status().Interfaces[0]; i.Workers != 4 || i.XDP.Events["worker_absent"] != 0 {
 		t.Errorf("status: %+v", i)
@@ -120,14 +121,14 @@ func TestAddressesAreFollowed(t *testing.T) {
 	w.Client.AddRoute("198.19.0.0/16", w.Server4)
 	for _, a := range [][2]string{{w.Name, "198.18.0.77/24"}, {w.Name, "2001:db8::77/64"}, {"lo", "198.19.0.1/32"}} {
 		c := w.Client.NTP(netip.MustParsePrefix(a[1]).Addr(), false)
-		untilSilent(w.Client, c)
+		expect.Silence(w.Client, c)
 		w.Server.AddAddress(a[0], a[1])
-		untilReply(w.Client, c, synchronised)
+		expect.Reply(w.Client, c, expect.Synchronised)
 		w.Server.RemoveAddress(a[0], a[1])
-		untilSilent(w.Client, c)
+		expect.Silence(w.Client, c)
 	}
 	w.Server.AddAddress(w.Name, "fe80::77/64")
-	untilReply(w.Client, w.Client.NTP(netip.MustParseAddr("fe80::77%"+w.Name), false), synchronised)
+	expect.Reply(w.Client, w.Client.NTP(netip.MustParseAddr("fe80::77%"+w.Name), false), expect.Synchronised)
 }
 
 func TestARouterForwardsOthersRequests(t *testing.T) {
@@ -154,15 +155,15 @@ func TestABridgePortAnswersForItsBridge(t *testing.T) {
 	h.AddAddress("br0", "198.18.0.1/24")
 	h.Must(h.Netlink.LinkSetUp(h.Link("br0")))
 	w.Serve("--socket=false")
-	untilReply(w.Client, w.Client.NTP(w.Server4, false), synchronised)
-	checkServes(t, w.Client, w.Server4)
+	expect.Reply(w.Client, w.Client.NTP(w.Server4, false), expect.Synchronised)
+	expect.Serves(t, w.Client, w.Server4)
 }
 
 func TestTheSocketServesWhatXDPPasses(t *testing.T) {
 	w := newWire(t)
 	w.Server.AddAddress(w.Name, "198.18.0.77/24")
 	w.Serve()
-	checkServes(t, w.Server, append(loopback, w.Server4)...)
+	expect.Serves(t, w.Server, append(loopback, w.Server4)...)
 
 	request := func(mode ntp.Mode, trailer ...byte) []byte {
 		return append((&ntp.Header{Version: 4, Mode: mode, Transmit: ntp.Timestamp(len(trailer))<<8 | ntp.Timestamp(mode)}).Append(nil), trailer...)
@@ -249,13 +250,13 @@ func TestWithoutBPFTheSocketIsTheWholeServer(t *testing.T) {
 	w := newWire(t)
 	daemon := w.Server.Start(unprivileged(w.Server.Xdpntp("serve", "-i", w.Name, "--source", "local", "--port", "1123"))...)
 	daemon.WaitFor(lab.Ready)
-	checkContains(t, daemon.Output(), "the UDP socket is the whole server", "run as root")
+	expect.Contains(t, daemon.Output(), "the UDP socket is the whole server", "run as root")
 	for _, address := range w.Addresses() {
 		c := w.Client.NTPWith(netip.AddrPortFrom(address, 1123), client.Options{Version: 4, Interleaved: true})
-		checkOffset(t, untilInterleaved(w.Client, c), 0, time.Microsecond)
+		expect.Offset(t, expect.Interleaved(w.Client, c), 0, time.Microsecond)
 	}
-	checkContains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "UDP socket: port 1123", "2 interleaved")
-	checkRefused(t, w.Server, w.Server.Xdpntp("serve", "--xdp-mode", "off", "--port", "1123"), "port 1123 is in use")
+	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "UDP socket: port 1123", "2 interleaved")
+	expect.Refusal(t, w.Server, w.Server.Xdpntp("serve", "--xdp-mode", "off", "--port", "1123"), "port 1123 is in use")
 }
 
 func TestWithoutABPFFilesystemServeStillUsesXDP(t *testing.T) {
@@ -263,6 +264,6 @@ func TestWithoutABPFFilesystemServeStillUsesXDP(t *testing.T) {
 	daemon := w.Server.Start("unshare", "--mount", "sh", "-c", `mount -t tmpfs none /sys/fs/bpf && exec "$@"`, "sh",
 		lab.Binary(), "serve", "-i", w.Name, "--source", "local", "--socket=false")
 	daemon.WaitFor(lab.Ready)
-	checkContains(t, daemon.Output(), "mount -t bpf")
-	checkServes(t, w.Client, w.Server4)
+	expect.Contains(t, daemon.Output(), "mount -t bpf")
+	expect.Serves(t, w.Client, w.Server4)
 }

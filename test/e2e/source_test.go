@@ -19,6 +19,7 @@ import (
 	"xdpntp/internal/client"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
+	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
 
@@ -61,7 +62,7 @@ func TestBesideAHostChronyd(t *testing.T) {
 	t.Cleanup(func() { os.RemoveAll("/run/chrony") })
 	host.WaitSynchronised()
 	daemon := w.Server.Serve("-i", w.Name)
-	checkContains(t, daemon.Output(), "source=chrony:/run/chrony/chronyd.sock", "UDP port 123 is in use")
+	expect.Contains(t, daemon.Output(), "source=chrony:/run/chrony/chronyd.sock", "UDP port 123 is in use")
 
 	t.Run("chronyd hears its upstream", func(*testing.T) {
 		heard := func() int {
@@ -80,10 +81,10 @@ func TestBesideAHostChronyd(t *testing.T) {
 	t.Run("clients get its state and its time", func(t *testing.T) {
 		asked := host.Report("serverstats")["NTP packets received"]
 		for _, address := range w.Addresses() {
-			m := untilInterleaved(w.Client, w.Client.NTP(address, true))
-			checkOffset(t, m, quarter, time.Millisecond)
+			m := expect.Interleaved(w.Client, w.Client.NTP(address, true))
+			expect.Offset(t, m, quarter, time.Millisecond)
 			m = w.Client.NTP(address, false).Best(5)
-			checkOffset(t, m, quarter, time.Millisecond)
+			expect.Offset(t, m, quarter, time.Millisecond)
 			if h := m.Reply; h.Stratum != 2 || h.ReferenceID.Text(2) != w.Client4.String() || h.Leap != ntp.LeapNone || h.RootDelay == 0 || h.RootDispersion == 0 {
 				t.Errorf("%+v does not mirror %v", h, host.Report("tracking"))
 			}
@@ -125,7 +126,7 @@ func TestEachWayToTheDaemonGivesItsTime(t *testing.T) {
 			w.Server.Chronyd(follow, "allow", c.directive).WaitSynchronised()
 			w.Serve("--source", strings.Split(source, ",")[0])
 			m := w.Client.NTP(w.Server4, false).Best(5)
-			checkOffset(t, m, quarter, 5*time.Millisecond)
+			expect.Offset(t, m, quarter, 5*time.Millisecond)
 			if report := w.Server.Status(); m.Reply.Stratum != 2 || report.Clock.Source != c.found || report.Interfaces[0].XDP.Responses.Basic.IPv4 != 5 {
 				t.Errorf("stratum %d, with status %+v", m.Reply.Stratum, report)
 			}
@@ -150,7 +151,7 @@ func TestSmoothedTimeIsServed(t *testing.T) {
 	})
 	w.Serve("--source", "chrony")
 	m := w.Client.NTP(w.Server4, false).Best(5)
-	if checkOffset(t, m, quarter, 10*time.Millisecond); m.Reply.ReferenceID.Text(2) != "127.127.1.255" {
+	if expect.Offset(t, m, quarter, 10*time.Millisecond); m.Reply.ReferenceID.Text(2) != "127.127.1.255" {
 		t.Errorf("reference ID %s", m.Reply.ReferenceID.Text(2))
 	}
 }
@@ -165,34 +166,34 @@ func TestTheSourceComesAndGoes(t *testing.T) {
 			t.Errorf("/healthz gives %d %q, want %d", code, body, want)
 		}
 	}
-	if m := c.Ask(); !unsynchronised(m) || m.Offset().Abs() > m.Delay() {
+	if m := c.Ask(); !expect.Unsynchronised(m) || m.Offset().Abs() > m.Delay() {
 		t.Errorf("with no source: %+v", m)
 	}
-	checkContains(t, daemon.Output(), "replying as unsynchronised", "no time daemon answers")
+	expect.Contains(t, daemon.Output(), "replying as unsynchronised", "no time daemon answers")
 	health(503)
 
 	host := w.Server.Reference("port 0")
-	untilReply(w.Client, c, synchronised)
+	expect.Reply(w.Client, c, expect.Synchronised)
 	health(200)
 
 	host.Stop()
 	daemon.WaitFor("holding over")
-	if m := c.Ask(); !synchronised(m) || m.Reply.RootDispersion == 0 {
+	if m := c.Ask(); !expect.Synchronised(m) || m.Reply.RootDispersion == 0 {
 		t.Errorf("in holdover: %+v", m.Reply)
 	}
-	untilReply(w.Client, c, unsynchronised)
+	expect.Reply(w.Client, c, expect.Unsynchronised)
 	daemon.WaitFor("the holdover has run out")
 	health(503)
 
 	w.Server.Reference("port 0")
-	untilReply(w.Client, c, synchronised)
+	expect.Reply(w.Client, c, expect.Synchronised)
 }
 
 func TestAnUnsynchronisedChronydIsMirrored(t *testing.T) {
 	w := newWire(t)
 	w.Server.Chronyd("port 0")
-	checkContains(t, w.Serve("--source", "auto").Output(), "chronyd is not synchronised")
-	if m := w.Client.NTP(w.Server4, false).Ask(); !unsynchronised(m) {
+	expect.Contains(t, w.Serve("--source", "auto").Output(), "chronyd is not synchronised")
+	if m := w.Client.NTP(w.Server4, false).Ask(); !expect.Unsynchronised(m) {
 		t.Errorf("%+v", m.Reply)
 	}
 }
@@ -201,8 +202,8 @@ func TestItNeverFollowsItself(t *testing.T) {
 	t.Parallel()
 	for _, source := range []string{"ntp:127.0.0.1:123", "ntp:[::1]:123", "ntp:198.18.0.1:123"} {
 		w := lab.New(t).Wire()
-		checkContains(t, w.Serve("--source", source).Output(), "xdpntp's own socket")
-		if m := w.Client.NTP(w.Server4, false).Ask(); !unsynchronised(m) {
+		expect.Contains(t, w.Serve("--source", source).Output(), "xdpntp's own socket")
+		if m := w.Client.NTP(w.Server4, false).Ask(); !expect.Unsynchronised(m) {
 			t.Errorf("%s: %+v", source, m.Reply)
 		}
 	}
@@ -216,7 +217,7 @@ func TestWithNoDaemonTheKernelDecides(t *testing.T) {
 		discipline, err := sysclock.ReadDiscipline()
 		w.Server.Must(err)
 		m := w.Client.NTP(w.Server4, false).Ask()
-		if report := w.Server.Status(); synchronised(m) != discipline.Synchronised || report.Clock.Source != "kernel" {
+		if report := w.Server.Status(); expect.Synchronised(m) != discipline.Synchronised || report.Clock.Source != "kernel" {
 			t.Errorf("%s: adjtimex says %+v, the reply %+v, and status %+v", source, discipline, m.Reply, report.Clock)
 		}
 	}
@@ -235,37 +236,19 @@ func TestLeapSecondWithNoProcessRunning(t *testing.T) {
 	w := newWire(t)
 	midnight := time.Now().Add(5 * time.Second)
 	offset := time.Date(2031, 1, 1, 0, 0, 0, 0, time.UTC).Sub(midnight)
-	var daemon net.PacketConn
-	w.Server.Do(func() (err error) {
-		daemon, err = net.ListenPacket("udp", "127.0.0.1:11123")
-		return err
-	})
-	defer daemon.Close()
-	go func() {
-		for packet := make([]byte, ntp.HeaderLen); ; {
-			_, from, err := daemon.ReadFrom(packet)
-			if err != nil {
-				return
-			}
-			var h ntp.Header
-			h.Decode(packet)
-			now := ntp.FromTime(time.Now().Add(offset))
-			h = ntp.Header{Leap: ntp.LeapInsert, Version: 4, Mode: ntp.ModeServer, Stratum: 1, Precision: -20, Origin: h.Transmit, Receive: now, Transmit: now + 1}
-			_, _ = daemon.WriteTo(h.Append(nil), from)
-		}
-	}()
+	w.Server.StandIn("127.0.0.1:11123", func() (time.Time, ntp.Leap) { return time.Now().Add(offset), ntp.LeapInsert })
 	w.Attach("--source", "ntp:127.0.0.1:11123")
 
 	var seen []string
-	untilReply(w.Client, w.Client.NTP(w.Server4, false), func(m client.Measurement) bool {
+	expect.Reply(w.Client, w.Client.NTP(w.Server4, false), func(m client.Measurement) bool {
 		if leap := m.Reply.Leap.String(); len(seen) == 0 || seen[len(seen)-1] != leap {
 			seen = append(seen, leap)
 		}
 		switch m.Reply.Leap {
 		case ntp.LeapInsert:
-			checkOffset(t, m, offset, 100*time.Millisecond)
+			expect.Offset(t, m, offset, 100*time.Millisecond)
 		case ntp.LeapNone:
-			checkOffset(t, m, offset-time.Second, 100*time.Millisecond)
+			expect.Offset(t, m, offset-time.Second, 100*time.Millisecond)
 		}
 		return m.Reply.Leap == ntp.LeapNone
 	})

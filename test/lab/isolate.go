@@ -29,7 +29,7 @@ func Isolate() {
 	var err error
 	if os.Getenv(isolatedVariable) == "" {
 		err = runIsolated()
-	} else if err = furnish(); err == nil {
+	} else if err = Furnish(); err == nil {
 		return
 	}
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
@@ -92,7 +92,8 @@ func buildForGoTest() (cleanUp func(), err error) {
 	return cleanUp, errors.Join(os.Chmod(dir, 0o755), os.Setenv(binaryVariable, binary), os.Setenv(toolsVariable, tools))
 }
 
-func furnish() error {
+// Furnish mounts what a lab needs. Isolate calls it; a VM, which needs no more isolation, may.
+func Furnish() error {
 	for _, m := range [][2]string{{"proc", "/proc"}, {"tmpfs", runDir}, {"bpf", bpfDir}} {
 		if err := unix.Mount(m[0], m[1], m[0], 0, ""); err != nil {
 			return fmt.Errorf("mounting %s on %s: %w", m[0], m[1], err)

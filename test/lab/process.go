@@ -31,13 +31,7 @@ func (b *lockedBuffer) Write(p []byte) (int, error) {
 
 // Start runs a program until it ends or the lab does.
 func (h *Host) Start(argv ...string) *Process {
-	p := &Process{Lab: h.Lab, cmd: exec.Command(argv[0], argv[1:]...), done: make(chan struct{})}
-	p.cmd.Stdout, p.cmd.Stderr, p.cmd.WaitDelay = &p.output, &p.output, time.Second
-	h.Do(p.cmd.Start)
-	go func() {
-		_ = p.cmd.Wait() // the exit code is in ProcessState
-		close(p.done)
-	}()
+	p := h.start(argv)
 	h.Cleanup(func() {
 		p.Kill()
 		h.failure(fmt.Sprintf("$ %s\n%s", strings.Join(argv, " "), p.Output()))
@@ -45,9 +39,21 @@ func (h *Host) Start(argv ...string) *Process {
 	return p
 }
 
+func (h *Host) start(argv []string) *Process {
+	p := &Process{Lab: h.Lab, cmd: exec.Command(argv[0], argv[1:]...), done: make(chan struct{})}
+	p.cmd.Stdout, p.cmd.Stderr, p.cmd.WaitDelay = &p.output, &p.output, time.Second
+	h.Do(p.cmd.Start)
+	go func() {
+		_ = p.cmd.Wait() // the exit code is in ProcessState
+		close(p.done)
+	}()
+	return p
+}
+
 // Run runs a program to its end, and returns its output and exit code.
 func (h *Host) Run(argv ...string) (output string, code int) {
-	p := h.Start(argv...)
+	p := h.start(argv)
+	defer p.Kill()
 	code = p.Wait()
 	return p.Output(), code
 }

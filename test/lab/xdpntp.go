@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"xdpntp/internal/client"
-	"xdpntp/internal/config"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/status"
 )
@@ -53,7 +52,7 @@ func (h *Host) Status() *status.Report {
 
 // Get fetches a path from the daemon's HTTP server.
 func (h *Host) Get(path string) (code int, body string) {
-	return h.GetFrom(config.DefaultMetrics, path)
+	return h.GetFrom("127.0.0.1:9769", path)
 }
 
 // GetFrom fetches a path from an HTTP server on the host.

@@ -65,6 +65,7 @@ func newRig(t *testing.T) *rig {
 	r := &rig{must: lab.New(t).Must}
 	spec, err := bpf.Spec()
 	r.must(err)
+	delete(spec.Programs, bpf.BoundProgram)
 	collection, err := ebpf.NewCollection(spec)
 	r.must(err)
 	t.Cleanup(collection.Close)

@@ -14,8 +14,11 @@ import (
 // from the very packet that was stamped, so no stamp can go to the wrong reply.
 type Stamp struct {
 	Reply ntp.Timestamp
-	// Software is a time of the system clock in nanoseconds, or 0.
-	Software int64
+	// Software is a time of the system clock and Hardware of the NIC's, in
+	// nanoseconds. One of them is 0.
+	Software, Hardware int64
+	// Shared means that other replies got the same time, so it is not this one's.
+	Shared bool
 }
 
 // Transmitter sends frames by a way that yields transmit timestamps.
@@ -27,6 +30,8 @@ type Transmitter interface {
 	Collect() (stamps []Stamp, more bool)
 	// FD is ready for poll when stamps have come.
 	FD() int
+	// Silent reports whether stamps are to come that will not make FD ready.
+	Silent() bool
 	Close()
 }
 
@@ -49,7 +54,8 @@ func (c *Collector) Collect() (stamps []Stamp, more bool) {
 	stamps = c.stamps[:0]
 	for i := range messages {
 		if reply, ok := replyIn(messages[i].Data()); ok {
-			stamps = append(stamps, Stamp{Reply: reply, Software: messages[i].Control().Software})
+			control := messages[i].Control()
+			stamps = append(stamps, Stamp{Reply: reply, Software: control.Software, Hardware: control.Hardware})
 		}
 	}
 	return stamps, len(messages) == c.inbox.Cap()

@@ -12,7 +12,6 @@ import (
 type ring[T uint64 | unix.XDPDesc] struct {
 	memory             []byte
 	producer, consumer *uint32
-	flags              *uint32
 	entries            []T
 }
 
@@ -25,7 +24,7 @@ func mapRing[T uint64 | unix.XDPDesc](fd int, page int64, offsets unix.XDPRingOf
 	}
 	word := func(offset uint64) *uint32 { return (*uint32)(unsafe.Pointer(&memory[offset])) }
 	return ring[T]{
-		memory: memory, producer: word(offsets.Producer), consumer: word(offsets.Consumer), flags: word(offsets.Flags),
+		memory: memory, producer: word(offsets.Producer), consumer: word(offsets.Consumer),
 		entries: unsafe.Slice((*T)(unsafe.Pointer(&memory[offsets.Desc])), size),
 	}, nil
 }
@@ -54,4 +53,9 @@ func (r *ring[T]) unmap() {
 	if r.memory != nil {
 		_ = unix.Munmap(r.memory) // fails only for a range that was never mapped
 	}
+}
+
+// waiting returns how many entries have been produced and not consumed.
+func (r *ring[T]) waiting() uint32 {
+	return atomic.LoadUint32(r.producer) - atomic.LoadUint32(r.consumer)
 }

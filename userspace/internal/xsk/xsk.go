@@ -4,6 +4,7 @@ package xsk
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"time"
 	"unsafe"
 
@@ -12,12 +13,12 @@ import (
 
 const (
 	frameSize = 2048
-	frames    = 512
+	ringSize  = 512
 	// Batch is the most frames that Receive returns.
 	Batch = 64
 	// Backlog is how many frames may safely be sent to a socket and not yet
-	// released. The rest cover those that are on their way.
-	Backlog = frames - 2*Batch
+	// released. The rest of the ring covers those that are on their way.
+	Backlog = ringSize - 2*Batch
 )
 
 // Socket receives one queue's redirected frames.
@@ -26,6 +27,8 @@ type Socket struct {
 	memory []byte
 	fill   ring[uint64]
 	rx     ring[unix.XDPDesc]
+	// sender is nil in copy mode.
+	sender *Sender
 
 	descriptors [Batch]unix.XDPDesc
 	addresses   [Batch]uint64
@@ -33,39 +36,89 @@ type Socket struct {
 	received    int
 }
 
-// Open binds a socket to a queue.
-func Open(ifindex, queue int) (*Socket, error) {
+// Open binds a socket to a queue in copy mode, which any driver has.
+func Open(ifindex, queue int) (*Socket, error) { return open(ifindex, queue, ringSize, nil) }
+
+// OpenZeroCopy binds a socket that the NIC reads and writes directly, and that
+// has a Sender. All that the queue receives then goes through the socket's
+// frames, so there must be enough for the NIC's own ring as well.
+func OpenZeroCopy(ifindex, queue, nicRing int) (*Socket, error) {
+	return open(ifindex, queue, 1<<bits.Len(uint(nicRing+ringSize-1)), new(Sender))
+}
+
+func open(ifindex, queue, rxFrames int, sender *Sender) (*Socket, error) {
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("opening an AF_XDP socket (it takes CAP_NET_RAW): %w", err)
 	}
-	s := &Socket{fd: fd}
-	if err := s.setUp(ifindex, queue); err != nil {
+	s := &Socket{fd: fd, sender: sender}
+	if err = s.registerMemory(rxFrames); err == nil {
+		if err = s.mapRings(rxFrames); err == nil {
+			err = s.bind(ifindex, queue)
+		}
+	}
+	if err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Socket) setUp(ifindex, queue int) (err error) {
+func (s *Socket) registerMemory(frames int) (err error) {
+	umem := unix.XDPUmemReg{Size: frameSize}
+	if s.sender != nil {
+		frames, umem.Flags, umem.Tx_metadata_len = frames+txFrames, unix.XDP_UMEM_TX_METADATA_LEN, metadataLen
+	}
 	s.memory, err = unix.Mmap(-1, 0, frames*frameSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return fmt.Errorf("allocating frames: %w", err)
 	}
-	umem := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&s.memory[0]))), Len: uint64(len(s.memory)), Size: frameSize}
-	if err := setOption(s.fd, unix.XDP_UMEM_REG, &umem); err != nil {
+	umem.Addr, umem.Len = uint64(uintptr(unsafe.Pointer(&s.memory[0]))), uint64(len(s.memory))
+	if err = setOption(s.fd, unix.XDP_UMEM_REG, &umem); errors.Is(err, unix.EINVAL) && umem.Flags != 0 {
+		umem.Flags = 0 // Linux 6.8 to 6.10 take the length without the flag
+		err = setOption(s.fd, unix.XDP_UMEM_REG, &umem)
+	}
+	if err != nil {
 		return fmt.Errorf("locking frames in memory (it takes CAP_IPC_LOCK, or a higher `ulimit -l`): %w", err)
 	}
-	if err := s.mapRings(); err != nil {
+	return nil
+}
+
+func (s *Socket) mapRings(rxFrames int) error {
+	var offsets unix.XDPMmapOffsets
+	err := errors.Join(
+		unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_UMEM_FILL_RING, rxFrames),
+		unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_UMEM_COMPLETION_RING, txFrames),
+		unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_RX_RING, ringSize),
+		getOption(s.fd, unix.XDP_MMAP_OFFSETS, &offsets))
+	if err == nil {
+		s.fill, err = mapRing[uint64](s.fd, unix.XDP_UMEM_PGOFF_FILL_RING, offsets.Fr, rxFrames)
+	}
+	if err == nil {
+		s.rx, err = mapRing[unix.XDPDesc](s.fd, unix.XDP_PGOFF_RX_RING, offsets.Rx, ringSize)
+	}
+	if err == nil && s.sender != nil {
+		err = s.sender.setUp(s, &offsets, rxFrames)
+	}
+	if err != nil {
 		return fmt.Errorf("setting up the rings: %w", err)
 	}
-	for i := range frames {
+	for i := range rxFrames {
 		s.fill.produce([]uint64{uint64(i * frameSize)})
 	}
+	return nil
+}
 
+// bind names its mode. Left to choose, the kernel would fall back from
+// zero-copy to copy in silence, and then give timestamps that are no good.
+func (s *Socket) bind(ifindex, queue int) error {
+	address := unix.SockaddrXDP{Flags: unix.XDP_COPY, Ifindex: uint32(ifindex), QueueID: uint32(queue)}
+	if s.sender != nil {
+		address.Flags = unix.XDP_ZEROCOPY
+	}
 	// The queue stays busy for a moment after its last socket closed.
 	for deadline := time.Now().Add(2 * time.Second); ; time.Sleep(5 * time.Millisecond) {
-		err = unix.Bind(s.fd, &unix.SockaddrXDP{Flags: unix.XDP_COPY, Ifindex: uint32(ifindex), QueueID: uint32(queue)})
+		err := unix.Bind(s.fd, &address)
 		if err == nil {
 			return nil
 		}
@@ -75,25 +128,11 @@ func (s *Socket) setUp(ifindex, queue int) (err error) {
 	}
 }
 
-func (s *Socket) mapRings() error {
-	var offsets unix.XDPMmapOffsets
-	err := errors.Join(
-		unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_UMEM_FILL_RING, frames),
-		unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_UMEM_COMPLETION_RING, Batch),
-		unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_RX_RING, frames),
-		getOption(s.fd, unix.XDP_MMAP_OFFSETS, &offsets))
-	if err != nil {
-		return err
-	}
-	if s.fill, err = mapRing[uint64](s.fd, unix.XDP_UMEM_PGOFF_FILL_RING, offsets.Fr, frames); err != nil {
-		return err
-	}
-	s.rx, err = mapRing[unix.XDPDesc](s.fd, unix.XDP_PGOFF_RX_RING, offsets.Rx, frames)
-	return err
-}
-
 // FD returns the socket's descriptor.
 func (s *Socket) FD() int { return s.fd }
+
+// Sender returns the sending side of a zero-copy socket, or nil.
+func (s *Socket) Sender() *Sender { return s.sender }
 
 // Receive returns the frames that are waiting. They are the caller's until Release.
 func (s *Socket) Receive() [][]byte {
@@ -115,6 +154,10 @@ func (s *Socket) Release() {
 func (s *Socket) Close() {
 	s.fill.unmap()
 	s.rx.unmap()
+	if s.sender != nil {
+		s.sender.tx.unmap()
+		s.sender.completion.unmap()
+	}
 	unix.Close(s.fd)
 	if s.memory != nil {
 		_ = unix.Munmap(s.memory) // fails only for a range that was never mapped

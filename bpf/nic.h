@@ -1,0 +1,44 @@
+/* The NIC's receive timestamp, brought over from the NIC's own clock.
+ * maps/nic.go has the Go twin of the conversion.
+ */
+#pragma once
+
+#include "maps.h"
+
+#define FCS_LEN 4
+
+extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, __u64 *timestamp) __ksym;
+
+/* When the frame ended, by the NIC; or tai_ns, if the NIC cannot be believed. */
+static __always_inline __u64 hardware_receive_time(struct xdp_md *ctx, struct counters *count,
+						   __u64 tai_ns)
+{
+	const struct nic_clock *c = array_at(&nic_clock, 0);
+	const struct nic_state *s;
+	__u64 stamp = 0, started;
+	__s64 since, age;
+
+	if (!c)
+		return tai_ns;
+	s = &c->slots[READ_ONCE(c->generation) % CLOCK_SLOTS];
+	if (!s->rx || tai_ns >= s->expires_tai_ns)
+		return tai_ns;
+	if (bpf_xdp_metadata_rx_timestamp(ctx, &stamp) || !stamp) {
+		count->events[RX_MISSING]++;
+		return tai_ns;
+	}
+
+	since = stamp - s->from_nic_ns;
+	started = s->from_tai_ns + since + (since * s->drift >> 32);
+	age = tai_ns - started;
+	if (since != (__s32)since || age < -(__s64)s->uncertainty_ns || age > MAX_STAMP_AGE_NS) {
+		count->events[RX_IMPLAUSIBLE]++;
+		return tai_ns;
+	}
+	count->events[RX_HARDWARE]++;
+
+	/* NICs stamp the start of a frame, and NTP means its end. */
+	started += (ctx->data_end - ctx->data + FCS_LEN) * (__u64)s->byte_time >> 8;
+	started -= s->rx_compensation_ns;
+	return started < tai_ns ? started : tai_ns;
+}

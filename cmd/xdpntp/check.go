@@ -1,0 +1,61 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"xdpntp/internal/check"
+	"xdpntp/internal/config"
+)
+
+func checkCommand() *cobra.Command {
+	var (
+		c      config.Config
+		asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:   "check -i INTERFACE [-i INTERFACE...]",
+		Short: "Say what this kernel and NIC can do, and what is in the way",
+		Long: `Say what this kernel and NIC can do, what stands in the way, and the command that
+mends it. Nothing is attached or changed.
+
+Each finding is ok, limited (xdpntp runs, at less than its best) or blocked (XDP
+will not serve). The exit code is 1 if any is blocked.`,
+		Example: "  xdpntp check -i eth0",
+		Args:    noArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := c.Validate(); err != nil {
+				return usageError(err)
+			}
+			findings, err := check.Run(cmd.Context(), &c)
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				err = jsonOutput(cmd).Encode(findings)
+			} else {
+				printFindings(cmd, findings)
+			}
+			if slices.ContainsFunc(findings, func(f check.Finding) bool { return f.Result == check.Blocked }) {
+				return errors.New("XDP cannot serve here until what is blocked is mended")
+			}
+			return err
+		},
+	}
+	c.AttachFlags(cmd.Flags())
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func printFindings(cmd *cobra.Command, findings []check.Finding) {
+	for _, f := range findings {
+		say(cmd, fmt.Sprintf("%-8s %s: %s", f.Result, strings.TrimSpace(f.Interface+" "+f.Topic), f.Detail))
+		if f.Fix != "" {
+			say(cmd, "         run: "+f.Fix)
+		}
+	}
+}

@@ -1,0 +1,61 @@
+package nic
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// ErrMissing means that an interface does not exist.
+var ErrMissing = errors.New("no such interface")
+
+// Resolve returns the Ethernet interfaces that some names stand for, each once.
+func Resolve(names []string) (interfaces []netlink.Link, err error) {
+	for _, name := range names {
+		members, err := Members(name)
+		if err != nil {
+			return nil, err
+		}
+		if len(members) == 0 {
+			return nil, fmt.Errorf("%s: the bond has no members: %w", name, ErrMissing)
+		}
+		for _, iface := range members {
+			if iface.Attrs().EncapType != "ether" {
+				return nil, fmt.Errorf("%s: not an Ethernet interface; leave it out, and the UDP socket or the host daemon serves it", name)
+			}
+			if !slices.ContainsFunc(interfaces, func(l netlink.Link) bool { return l.Attrs().Index == iface.Attrs().Index }) {
+				interfaces = append(interfaces, iface)
+			}
+		}
+	}
+	return interfaces, nil
+}
+
+// Members returns the named interface, or for a bond its members: they have
+// the queues and the clocks.
+func Members(name string) ([]netlink.Link, error) {
+	iface, err := netlink.LinkByName(name)
+	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing || name == "" || errors.Is(err, unix.ERANGE) || errors.Is(err, unix.EINVAL) {
+		var have []string
+		all, _ := net.Interfaces() // the list is only a hint
+		for _, i := range all[:min(len(all), 12)] {
+			have = append(have, i.Name)
+		}
+		return nil, fmt.Errorf("%q: %w; pick one of %q", name, ErrMissing, have)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("looking up %q: %w", name, err)
+	}
+	if iface.Type() != "bond" {
+		return []netlink.Link{iface}, nil
+	}
+	all, err := netlink.LinkList()
+	if err != nil {
+		return nil, fmt.Errorf("listing the members of %s: %w", name, err)
+	}
+	return slices.DeleteFunc(all, func(l netlink.Link) bool { return l.Attrs().MasterIndex != iface.Attrs().Index }), nil
+}

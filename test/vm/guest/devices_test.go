@@ -1,0 +1,167 @@
+//go:build vm
+
+package guest_test
+
+import (
+	"fmt"
+	"net"
+	"slices"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netns"
+
+	"xdpntp/internal/nic"
+	"xdpntp/internal/status"
+	"xdpntp/test/expect"
+	"xdpntp/test/lab"
+)
+
+// wireOf gives a server and a client the two NICs that have a driver.
+func wireOf(l *lab.Lab, driver string) *lab.Wire {
+	var ends []netlink.Link
+	l.Eventually(func() error {
+		all, err := netlink.LinkList()
+		ends = slices.DeleteFunc(all, func(link netlink.Link) bool { return nic.Driver(link.Attrs().Name) != driver })
+		if err == nil && len(ends) != 2 {
+			err = fmt.Errorf("%d NICs have the %s driver", len(ends), driver)
+		}
+		return err
+	})
+	hosts := [2]*lab.Host{l.Host(), l.Host()}
+	for i, h := range hosts {
+		var inside netns.NsHandle
+		h.Do(func() (err error) {
+			inside, err = netns.Get()
+			return err
+		})
+		l.Must(netlink.LinkSetNsFd(ends[i], int(inside)))
+		l.Must(inside.Close())
+		l.Must(h.Netlink.LinkSetName(h.Link(ends[i].Attrs().Name), "nic0"))
+	}
+	return lab.Address(hosts[0], hosts[1], "nic0", 0)
+}
+
+// checkMainJob checks that XDP answers basic requests and a worker interleaved
+// ones, for our client and for chronyd, and returns the first interface's status.
+func checkMainJob(t *testing.T, w *lab.Wire) status.Interface {
+	t.Helper()
+	chronyd := w.Client.Chronyd("port 0", "server "+w.Server4.String()+" xleave"+lab.Quick)
+	chronyd.WaitReport(map[string]string{"Interleaved": "Yes", "NTP tests": "111 111 1111"}, "ntpdata")
+	chronyd.Stop()
+	expect.Serves(t, w.Client, w.Addresses()...)
+	report := w.Server.Status()
+	var basic, interleaved status.Families
+	for _, i := range report.Interfaces {
+		basic.IPv4, basic.IPv6 = basic.IPv4+i.XDP.Responses.Basic.IPv4, basic.IPv6+i.XDP.Responses.Basic.IPv6
+		interleaved.IPv4 += i.AFXDP.Responses.Interleaved.IPv4
+		interleaved.IPv6 += i.AFXDP.Responses.Interleaved.IPv6
+	}
+	if min(basic.IPv4, basic.IPv6, interleaved.IPv4, interleaved.IPv6) == 0 {
+		t.Fatalf("another path answered: %+v", report)
+	}
+	return report.Interfaces[0]
+}
+
+func TestVeth(t *testing.T) {
+	w := lab.New(t).Wire()
+	daemon := w.Serve()
+	want := "native"
+	if oldKernel() {
+		want = "generic"
+		expect.Contains(t, daemon.Output(), "this kernel cannot tell", "--xdp-mode native")
+	}
+	if i := checkMainJob(t, w); i.Mode != want {
+		t.Errorf("mode %s, want %s", i.Mode, want)
+	}
+	daemon.Stop()
+	w.Attach("--xdp-mode", "native")
+	daemon = w.Serve()
+	checkMainJob(t, w)
+	daemon.Kill()
+	expect.Offset(t, w.Client.NTP(w.Server6, true).Best(3), 0, 0)
+	w.Server.MustRun(w.Server.Xdpntp("detach", "-i", w.Name)...)
+	expect.NothingLeft(t, w.Server, w.Name)
+}
+
+func TestVirtioNet(t *testing.T) {
+	w := wireOf(lab.New(t), "virtio_net")
+	expect.Contains(t, w.Serve().Output(), "using software timestamps", "virtio_net driver has no hardware clock")
+	if i := checkMainJob(t, w); i.Mode != "native" || i.AFXDP.Events["tx_stamp_software"] == 0 {
+		t.Errorf("status: %+v", i)
+	}
+}
+
+// QEMU's e1000e has no native XDP, and offers a hardware clock that does not run.
+func TestE1000e(t *testing.T) {
+	w := wireOf(lab.New(t), "e1000e")
+	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("check", "-i", w.Name)...), "limited  nic0 xdp_mode", "does not keep pace")
+	expect.Contains(t, w.Serve().Output(), "fell back to generic", "the e1000e driver", "using software timestamps", "does not keep pace")
+	if i := checkMainJob(t, w); i.Mode != "generic" || i.Timestamps.TX != "software" || i.AFXDP.Events["tx_stamp_software"] == 0 {
+		t.Errorf("status: %+v", i)
+	}
+}
+
+func TestVLAN(t *testing.T) {
+	trunk := lab.New(t).Wire()
+	for _, h := range []*lab.Host{trunk.Server, trunk.Client} {
+		h.Must(h.Netlink.LinkAdd(&netlink.Vlan{LinkAttrs: netlink.LinkAttrs{Name: "veth0.7", ParentIndex: h.Link(trunk.Name).Attrs().Index}, VlanId: 7}))
+	}
+	w := lab.Address(trunk.Server, trunk.Client, "veth0.7", 7)
+
+	t.Run("on the VLAN device", func(t *testing.T) {
+		defer w.Serve().Stop()
+		if i := checkMainJob(t, w); i.Mode != "generic" {
+			t.Errorf("mode %s", i.Mode)
+		}
+	})
+	defer trunk.Serve("--xdp-mode", "native").Stop()
+	t.Run("on its parent, with tags stripped", func(t *testing.T) {
+		expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("check", "-i", trunk.Name)...), "run: ethtool -K veth0 rxvlan off")
+		expect.Serves(t, w.Client, w.Addresses()...)
+		if i := w.Server.Status().Interfaces[0]; i.XDP.Passed["vlan_stripped"] == 0 || i.XDP.Responses.Basic.Total() != 0 {
+			t.Errorf("status: %+v", i)
+		}
+	})
+	t.Run("on its parent, with tags in the frame", func(t *testing.T) {
+		// On a veth it is the sender that keeps the tag out of the frame.
+		w.Client.SetFeature(trunk.Name, "tx-vlan-hw-insert", false)
+		checkMainJob(t, w)
+	})
+}
+
+func TestBond(t *testing.T) {
+	l := lab.New(t)
+	server, client := l.Host(), l.Host()
+	members := []*lab.Wire{lab.Connect(server, client, 1, 1), lab.Connect(server, client, 2, 1)}
+	for n, h := range []*lab.Host{server, client} {
+		bond := netlink.NewLinkBond(netlink.LinkAttrs{Name: "bond1", HardwareAddr: net.HardwareAddr{2, 0, 0, 0, 1, byte(n)}})
+		bond.Mode = netlink.BOND_MODE_BALANCE_RR
+		l.Must(h.Netlink.LinkAdd(bond))
+		for _, m := range members {
+			l.Must(h.Netlink.LinkSetDown(h.Link(m.Name)))
+			l.Must(h.Netlink.LinkSetMaster(h.Link(m.Name), h.Link("bond1")))
+		}
+	}
+	w := lab.Address(server, client, "bond1", 0)
+	w.Attach("--xdp-mode", "native")
+	daemon := w.Serve()
+	// Requests take turns on the members, so pairs must be shared between them.
+	checkMainJob(t, w)
+	report := server.Status()
+	for _, i := range report.Interfaces {
+		if len(report.Interfaces) != 2 || i.AFXDP.Responses.Interleaved.Total() == 0 {
+			t.Errorf("status: %+v", report)
+		}
+	}
+	daemon.Stop()
+	expect.Contains(t, server.MustRun(server.Xdpntp("detach", "-i", w.Name)...), "veth1: detached", "veth2: detached")
+	expect.NothingLeft(t, server, "veth1", "veth2")
+}
+
+func TestTimeNamespace(t *testing.T) {
+	w := lab.New(t).Wire()
+	inside := []string{w.Server.Tool("bin/unshare"), "--time", "--monotonic", "5000", "--fork"}
+	w.Server.MustRun(slices.Concat(inside, w.Server.Xdpntp("attach", "-i", w.Name, "--source", "local"))...)
+	expect.Offset(t, w.Client.NTP(w.Server4, false).Ask(), 0, 0)
+}

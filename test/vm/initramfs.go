@@ -1,0 +1,115 @@
+package main
+
+import (
+	"bytes"
+	"debug/elf"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// drivers are loaded at boot, after what they depend on.
+var drivers = []string{"veth", "8021q", "bonding", "virtio_pci", "virtio_net", "e1000e"}
+
+// image is the guest's root, as it is put together.
+type image struct {
+	root string
+	// available has the kernel's modules by name, and loaded those that were added.
+	available map[string]string
+	loaded    []string
+	err       error
+}
+
+func makeInitramfs(version string) (string, error) {
+	im := &image{root: filepath.Join(workDir, "root-"+version), available: make(map[string]string)}
+	im.check(os.RemoveAll(im.root))
+	for _, dir := range []string{"proc", "sys", "dev", "run", "tmp"} {
+		im.check(os.MkdirAll(filepath.Join(im.root, dir), 0o755))
+	}
+	im.write("etc/passwd", []byte("root:x:0:0::/:/bin/false\n"))
+	im.copy(filepath.Join(workDir, "guest.test"), "init")
+	im.copy("xdpntp", "xdpntp")
+	im.program(".tools/usr/sbin/chronyd", "tools/sbin/chronyd")
+	im.program(".tools/usr/bin/chronyc", "tools/bin/chronyc")
+	im.program("/usr/bin/unshare", "tools/bin/unshare")
+
+	im.check(filepath.WalkDir(filepath.Join(workDir, version, "lib/modules"), func(path string, entry fs.DirEntry, err error) error {
+		if name, _, ok := strings.Cut(filepath.Base(path), ".ko"); ok && err == nil && !entry.IsDir() {
+			im.available[strings.ReplaceAll(name, "-", "_")] = path
+		}
+		return err
+	}))
+	for _, name := range drivers {
+		im.module(name)
+	}
+	if version == "6.12" {
+		im.copy(filepath.Join(workDir, "simnic/simnic.ko"), "simnic.ko")
+	}
+
+	archive := im.root + ".cpio"
+	pack := exec.Command("sh", "-c", "find . | cpio --quiet -o -H newc -R 0:0")
+	pack.Dir = im.root
+	im.check(os.WriteFile(archive, im.output(pack), 0o600))
+	return archive, im.err
+}
+
+func (im *image) check(err error) { im.err = errors.Join(im.err, err) }
+
+func (im *image) output(cmd *exec.Cmd) []byte {
+	cmd.Stderr = os.Stderr
+	output, err := cmd.Output()
+	if err != nil {
+		im.check(fmt.Errorf("%s: %w", cmd, err))
+	}
+	return output
+}
+
+func (im *image) write(name string, content []byte) {
+	path := filepath.Join(im.root, name)
+	im.check(os.MkdirAll(filepath.Dir(path), 0o755))
+	im.check(os.WriteFile(path, content, 0o755))
+}
+
+func (im *image) copy(from, name string) {
+	content, err := os.ReadFile(from)
+	im.check(err)
+	im.write(name, content)
+}
+
+// program copies a program and the libraries that it needs.
+func (im *image) program(from, name string) {
+	im.copy(from, name)
+	for _, library := range regexp.MustCompile(`/\S+`).FindAll(im.output(exec.Command("ldd", from)), -1) {
+		im.copy(string(library), string(library))
+	}
+}
+
+// module adds a module under a name that sorts after its dependencies.
+func (im *image) module(name string) {
+	path, ok := im.available[name]
+	if !ok || slices.Contains(im.loaded, name) {
+		return // built in, or there already
+	}
+	content := im.output(exec.Command("xz", "--decompress", "--stdout", "--force", path))
+	file, err := elf.NewFile(bytes.NewReader(content))
+	if im.check(err); err != nil {
+		return
+	}
+	info, err := file.Section(".modinfo").Data()
+	im.check(err)
+	for entry := range strings.SplitSeq(string(info), "\x00") {
+		if depends, ok := strings.CutPrefix(entry, "depends="); ok {
+			for dependency := range strings.SplitSeq(depends, ",") {
+				im.module(strings.ReplaceAll(dependency, "-", "_"))
+			}
+		}
+	}
+	im.loaded = append(im.loaded, name)
+	im.write(fmt.Sprintf("modules/%02d-%s.ko", len(im.loaded), name), content)
+}

@@ -1,0 +1,233 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0
+/* The two devices, and their settings. */
+
+#include <linux/bpf.h>
+#include <linux/ethtool.h>
+#include <linux/module.h>
+#include <linux/platform_device.h>
+#include <linux/proc_fs.h>
+
+#include "simnic.h"
+
+MODULE_LICENSE("Dual MIT/GPL");
+MODULE_DESCRIPTION("Simulated NICs with hardware timestamps, for xdpntp's tests");
+
+#define HABIT(type, name, description) \
+	module_param(name, type, 0444); \
+	MODULE_PARM_DESC(name, description)
+
+static bool no_zero_copy, no_rx_in_xdp, ptp_only;
+bool one_in_flight, batch_stamp, no_metadata, precise;
+unsigned int lose_every, delay_ms, skew_every;
+
+HABIT(bool, no_zero_copy, "no zero-copy AF_XDP, so timestamps only by socket");
+HABIT(bool, no_rx_in_xdp, "no receive timestamps for XDP");
+HABIT(bool, ptp_only, "refuse to stamp all received packets");
+HABIT(bool, one_in_flight, "one transmit timestamp at a time, by socket");
+HABIT(bool, batch_stamp, "one transmit timestamp for each AF_XDP batch");
+HABIT(bool, no_metadata, "refuse XDP frame metadata");
+HABIT(bool, precise, "offer PTP_SYS_OFFSET_PRECISE");
+HABIT(uint, lose_every, "lose one timestamp in so many");
+HABIT(uint, skew_every, "make one timestamp in so many 40 ms early");
+HABIT(uint, delay_ms, "hold transmit timestamps and completions back");
+
+static struct platform_device *parent;
+static struct net_device *devices[2];
+
+static enum hrtimer_restart tick(struct hrtimer *timer)
+{
+	napi_schedule(&container_of(timer, struct port, timer)->napi);
+	return HRTIMER_NORESTART;
+}
+
+static int sim_open(struct net_device *dev)
+{
+	napi_enable(&((struct port *)netdev_priv(dev))->napi);
+	return 0;
+}
+
+static int sim_stop(struct net_device *dev)
+{
+	struct port *port = netdev_priv(dev);
+
+	napi_disable(&port->napi);
+	hrtimer_cancel(&port->timer);
+	wire_clear(port);
+	return 0;
+}
+
+static int set_pool(struct port *port, struct xsk_buff_pool *pool)
+{
+	struct xsk_buff_pool *old = port->pool;
+	bool running = netif_running(port->dev);
+
+	if (pool) {
+		int err = xsk_pool_dma_map(pool, &parent->dev, 0);
+
+		if (err)
+			return err;
+		xsk_pool_set_rxq_info(pool, &port->pool_rxq);
+	}
+	if (running)
+		napi_disable(&port->napi);
+	wire_forget(port);
+	port->pool = pool;
+	if (running) {
+		napi_enable(&port->napi);
+		hrtimer_start(&port->timer, 0, HRTIMER_MODE_REL);
+	}
+	if (old)
+		xsk_pool_dma_unmap(old, 0);
+	return 0;
+}
+
+static int sim_bpf(struct net_device *dev, struct netdev_bpf *command)
+{
+	struct port *port = netdev_priv(dev);
+	struct bpf_prog *old;
+
+	switch (command->command) {
+	case XDP_SETUP_PROG:
+		old = rcu_replace_pointer(port->program, command->prog, true);
+		if (old)
+			bpf_prog_put(old);
+		return 0;
+	case XDP_SETUP_XSK_POOL:
+		return set_pool(port, command->xsk.pool);
+	default:
+		return -EINVAL;
+	}
+}
+
+static int sim_xsk_wakeup(struct net_device *dev, u32 queue, u32 flags)
+{
+	local_bh_disable();
+	napi_schedule(&((struct port *)netdev_priv(dev))->napi);
+	local_bh_enable();
+	return 0;
+}
+
+static int sim_hwtstamp_get(struct net_device *dev, struct kernel_hwtstamp_config *config)
+{
+	struct port *port = netdev_priv(dev);
+
+	config->tx_type = port->stamping.tx_type;
+	config->rx_filter = port->stamping.rx_filter;
+	return 0;
+}
+
+static int sim_hwtstamp_set(struct net_device *dev, struct kernel_hwtstamp_config *config,
+			    struct netlink_ext_ack *extack)
+{
+	if (ptp_only && config->rx_filter == HWTSTAMP_FILTER_ALL)
+		return -ERANGE;
+	((struct port *)netdev_priv(dev))->stamping = *config;
+	return 0;
+}
+
+static const struct net_device_ops device_ops = {
+	.ndo_open = sim_open,
+	.ndo_stop = sim_stop,
+	.ndo_start_xmit = wire_xmit,
+	.ndo_bpf = sim_bpf,
+	.ndo_xsk_wakeup = sim_xsk_wakeup,
+	.ndo_hwtstamp_get = sim_hwtstamp_get,
+	.ndo_hwtstamp_set = sim_hwtstamp_set,
+};
+
+static int sim_ts_info(struct net_device *dev, struct kernel_ethtool_ts_info *info)
+{
+	info->so_timestamping = SOF_TIMESTAMPING_TX_SOFTWARE | SOF_TIMESTAMPING_TX_HARDWARE |
+				SOF_TIMESTAMPING_RX_HARDWARE | SOF_TIMESTAMPING_RAW_HARDWARE;
+	info->phc_index = phc_index();
+	info->tx_types = BIT(HWTSTAMP_TX_OFF) | BIT(HWTSTAMP_TX_ON) | BIT(HWTSTAMP_TX_ONESTEP_SYNC);
+	/* As some drivers do, it claims ALL even when it will refuse it. */
+	info->rx_filters = BIT(HWTSTAMP_FILTER_NONE) | BIT(HWTSTAMP_FILTER_ALL) |
+			   BIT(HWTSTAMP_FILTER_PTP_V2_EVENT);
+	return 0;
+}
+
+static int sim_link_settings(struct net_device *dev, struct ethtool_link_ksettings *settings)
+{
+	settings->base.speed = SPEED_MBPS;
+	settings->base.duplex = DUPLEX_FULL;
+	return 0;
+}
+
+static const struct ethtool_ops ethtool_ops = {
+	.get_ts_info = sim_ts_info,
+	.get_link_ksettings = sim_link_settings,
+};
+
+/* This runs in a throwaway VM, so a failure to set up is simply fatal. */
+static struct net_device *make_device(void)
+{
+	struct net_device *dev = alloc_netdev(sizeof(struct port), "sim%d", NET_NAME_ENUM, ether_setup);
+	struct port *port;
+
+	BUG_ON(!dev);
+	port = netdev_priv(dev);
+	port->dev = dev;
+	INIT_LIST_HEAD(&port->sending);
+	INIT_LIST_HEAD(&port->arriving);
+	INIT_LIST_HEAD(&port->delayed);
+	hrtimer_init(&port->timer, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
+	port->timer.function = tick;
+	netif_napi_add(dev, &port->napi, wire_poll);
+	BUG_ON(xdp_rxq_info_reg(&port->page_rxq, dev, 0, 0) ||
+	       xdp_rxq_info_reg_mem_model(&port->page_rxq, MEM_TYPE_PAGE_ORDER0, NULL) ||
+	       xdp_rxq_info_reg(&port->pool_rxq, dev, 0, 0) ||
+	       xdp_rxq_info_reg_mem_model(&port->pool_rxq, MEM_TYPE_XSK_BUFF_POOL, NULL));
+
+	SET_NETDEV_DEV(dev, &parent->dev);
+	eth_hw_addr_random(dev);
+	dev->netdev_ops = &device_ops;
+	dev->ethtool_ops = &ethtool_ops;
+	dev->xdp_features = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_REDIRECT;
+	if (!no_rx_in_xdp)
+		dev->xdp_metadata_ops = &receive_metadata_ops;
+	if (!no_zero_copy) {
+		dev->xdp_features |= NETDEV_XDP_ACT_XSK_ZEROCOPY;
+		dev->xsk_tx_metadata_ops = &wire_xsk_ops;
+	}
+	return dev;
+}
+
+static struct platform_driver driver = { .driver.name = "simnic" };
+
+static int __init simnic_init(void)
+{
+	struct platform_device_info info = { .name = "simnic", .dma_mask = DMA_BIT_MASK(64) };
+
+	BUG_ON(platform_driver_register(&driver));
+	parent = platform_device_register_full(&info);
+	BUG_ON(IS_ERR(parent) || phc_register(&parent->dev));
+	for (int i = 0; i < 2; i++)
+		devices[i] = make_device();
+	for (int i = 0; i < 2; i++) {
+		((struct port *)netdev_priv(devices[i]))->peer = netdev_priv(devices[!i]);
+		BUG_ON(register_netdev(devices[i]));
+	}
+	proc_create_single("simnic", 0444, NULL, wire_show);
+	return 0;
+}
+
+static void __exit simnic_exit(void)
+{
+	remove_proc_entry("simnic", NULL);
+	for (int i = 0; i < 2; i++)
+		unregister_netdev(devices[i]);
+	for (int i = 0; i < 2; i++) {
+		struct port *port = netdev_priv(devices[i]);
+
+		xdp_rxq_info_unreg(&port->page_rxq);
+		xdp_rxq_info_unreg(&port->pool_rxq);
+		free_netdev(devices[i]);
+	}
+	phc_unregister();
+	platform_device_unregister(parent);
+	platform_driver_unregister(&driver);
+}
+
+module_init(simnic_init);
+module_exit(simnic_exit);

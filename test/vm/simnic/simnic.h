@@ -1,0 +1,72 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0 */
+/* simnic: two simulated NICs, sim0 and sim1, joined by a slow wire. For tests only.
+ *
+ * A frame leaves LATENCY_NS after the driver gets it, and is delivered
+ * LATENCY_NS after it has arrived, so software timestamps are far from the
+ * wire and only hardware ones can agree with /proc/simnic, the record of when
+ * each frame moved. The hardware clock is wrong on purpose.
+ */
+#pragma once
+
+#include <linux/etherdevice.h>
+#include <linux/net_tstamp.h>
+#include <net/xdp_sock_drv.h>
+
+#define LATENCY_NS 1000000
+#define SPEED_MBPS 10
+
+/* Real drivers' habits, as module parameters. */
+extern bool one_in_flight, batch_stamp, no_metadata, precise;
+extern unsigned int lose_every, delay_ms, skew_every;
+
+struct frame {
+	struct list_head list;
+	u64 start, end; /* on the wire, in CLOCK_MONOTONIC_RAW */
+	u64 stamp; /* for the receiver */
+	/* How the sender wants its timestamp. */
+	struct sk_buff *skb;
+	bool from_xsk, last_of_batch;
+	struct xsk_tx_metadata_compl completion;
+	unsigned int len;
+	u8 data[];
+};
+
+struct port {
+	struct net_device *dev;
+	struct port *peer;
+	struct napi_struct napi;
+	struct hrtimer timer;
+	struct bpf_prog __rcu *program;
+	struct xsk_buff_pool *pool;
+	struct xdp_rxq_info page_rxq, pool_rxq;
+	struct kernel_hwtstamp_config stamping;
+	unsigned int stamps, stamps_in_flight;
+
+	/* Under wire_lock. */
+	struct list_head sending, arriving;
+	u64 wire_free;
+	/* Frames whose timestamps are held back; only the poll loop's. */
+	struct list_head delayed;
+};
+
+/* wire.c */
+extern spinlock_t wire_lock;
+struct frame *frame_new(const void *data, unsigned int len);
+void wire_send(struct port *port, struct frame *frame);
+void wire_forget(struct port *port);
+void wire_clear(struct port *port);
+netdev_tx_t wire_xmit(struct sk_buff *skb, struct net_device *dev);
+int wire_poll(struct napi_struct *napi, int budget);
+int wire_show(struct seq_file *out, void *unused);
+extern const struct xsk_tx_metadata_ops wire_xsk_ops;
+
+/* receive.c */
+void receive(struct port *port, const struct frame *frame);
+extern const struct xdp_metadata_ops receive_metadata_ops;
+
+/* clock.c */
+int phc_register(struct device *parent);
+void phc_unregister(void);
+int phc_index(void);
+u64 phc_at(u64 raw);
+u64 phc_stamp(struct port *port, u64 raw);
