@@ -9,7 +9,7 @@ export CGO_ENABLED := 0
 # Only the test programs do: everything is built as the user.
 LAB := $(if $(filter 0,$(shell id -u)),,sudo )env XDPNTP_BIN=$(CURDIR)/xdpntp XDPNTP_TOOLS=$(CURDIR)/.tools
 
-.PHONY: build demo test test-vm bench fuzz generate lint tools clean
+.PHONY: build demo test test-vm bench soak fuzz generate lint tools clean
 
 build:
 	go build -trimpath -o xdpntp ./cmd/xdpntp
@@ -28,6 +28,9 @@ test-vm: build tools
 
 bench: build tools
 	@go run -exec '$(LAB)' ./test/bench $(BENCH_FLAGS)
+
+soak: build
+	@go run -exec '$(LAB)' ./test/soak $(SOAK_FLAGS)
 
 FUZZ_TIME ?= 30s
 fuzz:

@@ -41,6 +41,19 @@ enum constant {
 	/* The span within which the smallest table tells all times apart. */
 	MAX_PAIR_AGE_S = 65536,
 
+	/* A client's token bucket is one word: | tag | limited (1) | time (40) | */
+	BUCKET_WAYS = 8,
+	BUCKET_TIME_BITS = 40,
+	BUCKET_TICK_BITS = 10, /* its time is in units of 2^10 ns */
+	BUCKET_SLACK = 10000, /* ticks by which one CPU's "now" may trail another's */
+	CAP_TICK_BITS = 4, /* the cap's time is in units of 2^-4 ns */
+
+	SKETCH_REGISTERS = 1024,
+	EPOCH_BITS = 36, /* the sketch starts afresh every 2^36 ns, 69 s */
+	SAMPLES = 16384,
+	ARRIVAL_KINDS = 64, /* version and mode */
+	KISS_RATE = 0x52415445,
+
 	/* A worker that takes nothing for this long counts as behind. */
 	WORKER_PATIENCE_NS = 20000000,
 	/* A hardware receive timestamp that is older than this is not believed. */
@@ -67,6 +80,9 @@ enum reason {
 	CLOCK_STEPPED,
 	LATE,
 	SEND_FAILED,
+	DENIED,
+	RATE_LIMITED,
+	OVER_CAP,
 };
 
 /* What else is counted. */
@@ -84,6 +100,8 @@ enum event {
 	RX_HARDWARE,
 	RX_MISSING,
 	RX_IMPLAUSIBLE,
+	LEAKED,
+	KISSED,
 };
 
 struct counters {
@@ -91,6 +109,14 @@ struct counters {
 	__u64 passed[COUNTER_SLOTS];
 	__u64 dropped[COUNTER_SLOTS];
 	__u64 events[COUNTER_SLOTS];
+	__u64 arrivals[ARRIVAL_KINDS];
+};
+
+/* What each CPU keeps to itself. */
+struct cpu {
+	__u64 sampled_tai_ns;
+	__u64 sample_shift;
+	struct counters counters;
 };
 
 /* Who attached what. The program never reads it. This struct is the same in
@@ -107,24 +133,83 @@ struct identity {
 	__u8 generic_reason[216];
 };
 
-/* Each field stands alone, and is written in one store. */
-struct settings {
-	__u64 mac; /* the interface's, in the low six bytes as on the wire */
-	__u32 port;
-	__u32 drop_control;
-	__u32 pair_set_bits;
-	__u32 unused;
-};
-
 /* An IPv6 or IPv4-mapped address. */
 struct address {
 	__u32 words[4];
-};
+} __attribute__((aligned(8)));
 
 struct address_owner {
 	__u64 mac; /* of the device that has the address */
 	__be32 broadcast;
 	__u32 on_vlan;
+};
+
+/* The interface, and its first address of each family: most requests are for
+ * those, and need no lookup.
+ */
+struct local {
+	__u64 mac; /* in the low six bytes, as on the wire */
+	struct address ipv6;
+	__be32 ipv4;
+	__be32 broadcast;
+};
+
+struct settings {
+	__u64 generation; /* published as struct clock is */
+	__u64 port; /* only for status: the program has it in its policy */
+	__u64 unused[6];
+	struct local slots[CLOCK_SLOTS];
+};
+
+/* Fixed when the program is loaded, and so not pinned. A reload swaps in
+ * another program, and no packet sees half of a change.
+ */
+struct fixed_policy {
+	__u64 hash_key[5];
+	__u64 rate_interval; /* 0: no rate limit */
+	__u64 rate_credit; /* the most debt with which a request is still let in */
+	__u64 leak_below, kiss_below; /* of 2^32 */
+	__u64 cap_interval; /* 0: no cap */
+	__u64 cap_credit;
+	struct address mask4, mask6;
+	__u32 rule_slots; /* a power of two; 0: no rules */
+	__u32 bucket_mask;
+	__u32 pair_set_bits;
+	__u16 port;
+	__u8 allow_first; /* the verdict below the first boundary */
+	__u8 drop_control;
+	__s8 min_poll;
+	__u8 unused[7];
+};
+
+/* An address as a number, at which the access rules' verdict changes. */
+struct boundary {
+	__u64 high, low;
+};
+
+struct bucket_set {
+	__u64 ways[BUCKET_WAYS];
+};
+
+struct sample {
+	__u64 number; /* from 1, and written last */
+	struct address client;
+	__u32 weight;
+	__u8 flags; /* the request's first byte */
+	__u8 refused;
+	__u8 unused[2];
+};
+
+/* What all interfaces know of their clients together. */
+struct census {
+	__u64 hash_key[5];
+	__u64 unused1[3];
+	__u64 cap_full;
+	__u64 unused2[7];
+	__u64 sampled;
+	__u64 unused3[7];
+	__u64 sketch[2][SKETCH_REGISTERS]; /* by epoch: | epoch (32) | hash (32) | */
+	struct sample samples[SAMPLES];
 };
 
 /* Served time as a straight line over TAI. */

@@ -1,4 +1,4 @@
-/* The maps. Each interface has its own, but for pairs, which they share. */
+/* The maps. Each interface has its own, but shares pairs, buckets and census. */
 #pragma once
 
 #include <linux/bpf.h>
@@ -8,6 +8,10 @@
 #include "layout.h"
 
 #define READ_ONCE(x) (*(const volatile typeof(x) *)&(x))
+#define WRITE_ONCE(x, value) (*(volatile typeof(x) *)&(x) = (value))
+#define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
+
+const volatile struct fixed_policy policy;
 
 /* An array that Go maps into its memory. */
 #define SHARED_ARRAY(name, value_type, entries)    \
@@ -23,7 +27,11 @@ SHARED_ARRAY(settings, struct settings, 1);
 SHARED_ARRAY(clock, struct clock, 1);
 SHARED_ARRAY(nic_clock, struct nic_clock, 1);
 SHARED_ARRAY(queues, struct queue, MAX_QUEUES);
-SHARED_ARRAY(pairs, struct pair_set, 1 << MIN_PAIR_SET_BITS); /* sized by the loader */
+SHARED_ARRAY(census, struct census, 1);
+/* The loader sizes these three. The rules belong to one program, and are not pinned. */
+SHARED_ARRAY(pairs, struct pair_set, 1 << MIN_PAIR_SET_BITS);
+SHARED_ARRAY(buckets, struct bucket_set, 1);
+SHARED_ARRAY(rules, struct boundary, 1);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -36,8 +44,8 @@ struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, struct counters);
-} counters SEC(".maps");
+	__type(value, struct cpu);
+} cpus SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);

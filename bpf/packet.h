@@ -42,6 +42,8 @@ struct packet {
 	void *ip;
 	struct udphdr *udp;
 	struct ntp_header *ntp;
+	struct address source;
+	__u8 flags; /* the payload's first byte */
 	bool ipv6;
 	bool tagged;
 };

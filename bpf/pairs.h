@@ -15,11 +15,11 @@
 #include "clock.h"
 
 #define PAIR_DELAY_MASK ((1ULL << PAIR_DELAY_BITS) - 1)
-#define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 /* Removes the pair for a receive time, and gives its transmit time. */
-static __always_inline bool take_pair(__u32 set_bits, __u64 receive, __u64 now, __u64 *transmit)
+static __always_inline bool take_pair(__u64 receive, __u64 now, __u64 *transmit)
 {
+	__u32 set_bits = policy.pair_set_bits;
 	__u64 key = receive >> MARK_BITS;
 	__u64 tag = key >> set_bits << PAIR_DELAY_BITS;
 	struct pair_set *set;

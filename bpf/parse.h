@@ -13,7 +13,7 @@ struct vlan_tag {
 	__be16 protocol;
 };
 
-static __always_inline enum reason parse_ipv4(struct packet *p, __u32 *length)
+static __always_inline enum reason parse_ipv4(struct packet *p)
 {
 	struct iphdr *ip = p->ip;
 
@@ -21,13 +21,12 @@ static __always_inline enum reason parse_ipv4(struct packet *p, __u32 *length)
 		return NOT_NTP;
 	if (ip->ihl != 5 || ip->frag_off & bpf_htons(IP_FRAGMENT_MASK))
 		return IP_EXTRAS;
-	*length = bpf_ntohs(ip->tot_len) - sizeof(*ip);
 	p->udp = (void *)(ip + 1);
 	p->ipv6 = false;
 	return NONE;
 }
 
-static __always_inline enum reason parse_ipv6(struct packet *p, __u32 *length)
+static __always_inline enum reason parse_ipv6(struct packet *p)
 {
 	struct ipv6hdr *ip = p->ip;
 
@@ -44,16 +43,14 @@ static __always_inline enum reason parse_ipv6(struct packet *p, __u32 *length)
 	default:
 		return NOT_NTP;
 	}
-	*length = bpf_ntohs(ip->payload_len);
 	p->udp = (void *)(ip + 1);
 	p->ipv6 = true;
 	return NONE;
 }
 
-static __always_inline enum reason parse_udp(struct xdp_md *ctx, __u16 port, struct packet *p)
+static __always_inline enum reason parse_udp(struct xdp_md *ctx, struct packet *p)
 {
 	enum reason reason = NOT_NTP;
-	__u32 length = 0;
 	__be16 protocol;
 
 	p->end = (void *)(long)ctx->data_end;
@@ -78,17 +75,26 @@ static __always_inline enum reason parse_udp(struct xdp_md *ctx, __u16 port, str
 	}
 
 	if (protocol == bpf_htons(ETH_P_IP))
-		reason = parse_ipv4(p, &length);
+		reason = parse_ipv4(p);
 	else if (protocol == bpf_htons(ETH_P_IPV6))
-		reason = parse_ipv6(p, &length);
+		reason = parse_ipv6(p);
 	if (reason)
 		return reason;
 
 	p->ntp = (void *)(p->udp + 1);
-	if ((void *)p->ntp > p->end || p->udp->dest != bpf_htons(port))
-		return NOT_NTP;
-	if (length != bpf_ntohs(p->udp->len) || length < sizeof(*p->udp))
+	return (void *)p->ntp > p->end || p->udp->dest != bpf_htons(policy.port) ? NOT_NTP : NONE;
+}
+
+static __always_inline enum reason check_headers(struct packet *p)
+{
+	const struct ipv6hdr *ip6 = p->ip;
+	const struct iphdr *ip4 = p->ip;
+	__u32 length = p->ipv6 ? bpf_ntohs(ip6->payload_len) : bpf_ntohs(ip4->tot_len) - sizeof(*ip4);
+
+	if (length != bpf_ntohs(p->udp->len) || length <= sizeof(*p->udp) ||
+	    (void *)p->ntp + 1 > p->end)
 		return MALFORMED;
+	p->flags = p->ntp->flags;
 	/* The UDP checksum is not verified: on veth and in generic mode it may
 	 * hold only the pseudo-header's sum.
 	 */
@@ -113,33 +119,65 @@ static __always_inline bool ipv6_can_take_reply(const struct ipv6hdr *ip)
 	return from[0] && ip->saddr.s6_addr[0] != 0xff && (from[0] != to[0] || from[1] != to[1]);
 }
 
-/* Checks that the packet is for this host, and that a reply can go back. */
-static __always_inline enum reason check_addresses(const struct packet *p, __u64 own_mac)
+static __always_inline struct address mapped(__be32 ipv4)
 {
-	const struct ipv6hdr *ip6 = p->ip;
-	const struct iphdr *ip4 = p->ip;
+	return (struct address){ { 0, 0, bpf_htonl(0xffff), ipv4 } };
+}
+
+static __always_inline bool is_first_address(const struct packet *p, const struct local *local)
+{
+	const __u64 *to = (const void *)&((const struct ipv6hdr *)p->ip)->daddr;
+	const __u64 *ours = (const void *)&local->ipv6;
+
+	if (p->ipv6)
+		return to[0] == ours[0] && to[1] == ours[1] && to[0];
+	return ((const struct iphdr *)p->ip)->daddr == local->ipv4 && local->ipv4;
+}
+
+static __always_inline enum reason check_destination(const struct packet *p, __be32 *broadcast)
+{
+	const struct settings *s = array_at(&settings, 0);
+	__u64 mac = load_mac(p->eth->h_dest);
 	const struct address_owner *owner;
+	const struct local *local;
 	struct address to;
-	__u64 mac;
+
+	if (!s)
+		return NOT_LOCAL;
+	local = &s->slots[READ_ONCE(s->generation) % CLOCK_SLOTS];
+	*broadcast = local->broadcast;
+	if (mac == local->mac && is_first_address(p, local))
+		return NONE;
 
 	if (p->ipv6) {
-		to = *(const struct address *)&ip6->daddr;
+		to = *(const struct address *)&((const struct ipv6hdr *)p->ip)->daddr;
 		if (!to.words[0]) /* an IPv4-mapped address has no place on the wire */
 			return NOT_LOCAL;
 	} else {
-		to = (struct address){ { 0, 0, bpf_htonl(0xffff), ip4->daddr } };
+		to = mapped(((const struct iphdr *)p->ip)->daddr);
 	}
 	owner = bpf_map_lookup_elem(&addresses, &to);
-	mac = load_mac(p->eth->h_dest);
-	if (!owner || (mac != own_mac && mac != owner->mac))
+	if (!owner || (mac != local->mac && mac != owner->mac))
 		return NOT_LOCAL;
+	*broadcast = owner->broadcast;
 	/* The NIC took the tag off, and the reply would leave without it. */
-	if (owner->on_vlan && !p->tagged)
-		return VLAN_STRIPPED;
+	return owner->on_vlan && !p->tagged ? VLAN_STRIPPED : NONE;
+}
 
+/* Checks that the packet is for this host, and that a reply can go back. */
+static __always_inline enum reason check_addresses(struct packet *p)
+{
+	const struct ipv6hdr *ip6 = p->ip;
+	const struct iphdr *ip4 = p->ip;
+	__be32 broadcast = 0;
+	enum reason why = check_destination(p, &broadcast);
+
+	if (why)
+		return why;
 	if (p->eth->h_source[0] & 1 || !p->udp->source)
 		return BAD_SOURCE;
-	if (p->ipv6 ? !ipv6_can_take_reply(ip6) : !ipv4_can_take_reply(ip4, owner->broadcast))
+	if (p->ipv6 ? !ipv6_can_take_reply(ip6) : !ipv4_can_take_reply(ip4, broadcast))
 		return BAD_SOURCE;
+	p->source = p->ipv6 ? *(const struct address *)&ip6->saddr : mapped(ip4->saddr);
 	return NONE;
 }

@@ -8,30 +8,44 @@
 
 #define IP_DONT_FRAGMENT 0x4000
 
-/* Returns whether the reply is interleaved. */
-static __always_inline bool write_reply(struct ntp_header *ntp, const struct clock_state *s,
-					__u32 pair_set_bits, __u64 tai_ns, __u64 sending_ns)
-{
-	__u64 now = served_time(s, tai_ns), saved;
-	/* Without the NIC's timestamp, one clock reading serves for both: a
+/* One request's setting. */
+struct exchange {
+	const struct clock_state *clock;
+	/* Without the NIC's timestamp one clock reading serves for both: a
 	 * second would cost as much as the time that passes between them.
 	 */
-	__u64 transmit = sending_ns == tai_ns ? now : served_time(s, sending_ns);
-	bool interleaved = wants_interleaved(ntp) &&
-			   take_pair(pair_set_bits, bpf_be64_to_cpu(ntp->origin), now, &saved);
+	__u64 received_ns, sending_ns;
+	bool kiss;
+};
+
+/* Returns whether the reply is interleaved. */
+static __always_inline bool write_reply(struct ntp_header *ntp, const struct exchange *x)
+{
+	const struct clock_state *s = x->clock;
+	__u64 now = served_time(s, x->received_ns), saved;
+	__u64 transmit = x->sending_ns == x->received_ns ? now : served_time(s, x->sending_ns);
+	bool interleaved = wants_interleaved(ntp) && !x->kiss &&
+			   take_pair(bpf_be64_to_cpu(ntp->origin), now, &saved);
 
 	if ((__s64)(transmit - now) <= 0)
 		transmit = now + (1 << MARK_BITS);
-	ntp->flags = leap_indicator(s, tai_ns) << 6 | (ntp->flags & 0x38) | MODE_SERVER;
+	ntp->flags = leap_indicator(s, x->received_ns) << 6 | (ntp->flags & 0x38) | MODE_SERVER;
 	ntp->stratum = s->stratum;
+	if (policy.rate_interval && ntp->poll < policy.min_poll)
+		ntp->poll = policy.min_poll;
 	ntp->precision = s->precision;
 	ntp->root_delay = bpf_htonl(short_format(s->root_delay));
-	ntp->root_dispersion = bpf_htonl(short_format(root_dispersion(s, tai_ns)));
+	ntp->root_dispersion = bpf_htonl(short_format(root_dispersion(s, x->received_ns)));
 	ntp->reference_id = bpf_htonl(s->reference_id);
 	ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
 	ntp->origin = interleaved ? ntp->receive : ntp->transmit;
 	ntp->receive = bpf_cpu_to_be64(now | MARK_RECEIVE);
 	ntp->transmit = bpf_cpu_to_be64(interleaved ? saved : transmit);
+	if (x->kiss) { /* with real timestamps: some clients set their clock from any reply */
+		ntp->flags |= LEAP_UNSYNCHRONISED << 6;
+		ntp->stratum = 0;
+		ntp->reference_id = bpf_htonl(KISS_RATE);
+	}
 	return interleaved;
 }
 

@@ -7,15 +7,21 @@
 
 #define NTP_PORT 123
 
+/* Whether the sender wants an answer, from us or from the host. */
+static __always_inline bool is_request(const struct packet *p)
+{
+	__u8 mode = p->flags & 7;
+
+	/* Version 1 had no mode: a client was whoever did not send from 123. */
+	if (mode == MODE_NONE)
+		return (p->flags >> 3 & 7) == 1 && p->udp->source != bpf_htons(NTP_PORT);
+	return 1 << mode & (1 << MODE_ACTIVE | 1 << MODE_CLIENT | 3 << MODE_CONTROL);
+}
+
 static __always_inline enum reason classify(const struct packet *p)
 {
 	__u32 length = bpf_ntohs(p->udp->len) - sizeof(*p->udp);
-	__u8 version, mode;
-
-	if (!length || (void *)p->ntp + 1 > p->end)
-		return MALFORMED;
-	version = p->ntp->flags >> 3 & 7;
-	mode = p->ntp->flags & 7;
+	__u8 version = p->flags >> 3 & 7, mode = p->flags & 7;
 
 	if (mode >= MODE_CONTROL)
 		return CONTROL;
@@ -25,9 +31,7 @@ static __always_inline enum reason classify(const struct packet *p)
 		return VERSION;
 	if (mode == MODE_ACTIVE)
 		return SYMMETRIC;
-	/* Version 1 had no mode: a client was whoever did not send from 123. */
-	if (mode != MODE_CLIENT &&
-	    (mode != MODE_NONE || version != 1 || p->udp->source == bpf_htons(NTP_PORT)))
+	if (!is_request(p))
 		return NOT_REQUEST;
 	if (length > sizeof(*p->ntp))
 		return EXTENDED;

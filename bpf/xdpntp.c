@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: MIT
 /* The XDP program. docs/architecture.md has the picture. */
 
+#include "admit.h"
+#include "census.h"
 #include "handover.h"
 #include "nic.h"
 #include "parse.h"
@@ -14,52 +16,72 @@ const enum reason *export_reason __attribute__((unused));
 const enum event *export_event __attribute__((unused));
 const struct handover *export_handover __attribute__((unused));
 
-static __always_inline int pass(struct counters *count, enum reason why)
+static __always_inline int count_out(enum xdp_action action, enum reason why)
 {
-	count->passed[why % COUNTER_SLOTS]++;
-	return XDP_PASS;
+	struct cpu *cpu = array_at(&cpus, 0);
+
+	if (cpu)
+		(action == XDP_PASS ? cpu->counters.passed : cpu->counters.dropped)[why % COUNTER_SLOTS]++;
+	return action;
 }
 
-static __always_inline int drop(struct counters *count, enum reason why)
+#define pass(why) count_out(XDP_PASS, why)
+#define drop(why) count_out(XDP_DROP, why)
+
+/* Notes who is asking, and says why they are refused, or NONE. */
+static __always_inline enum reason screen(const struct packet *p, struct cpu *cpu, __u64 tai_ns,
+					  bool *kiss)
 {
-	count->dropped[why % COUNTER_SLOTS]++;
-	return XDP_DROP;
+	struct census *all = array_at(&census, 0);
+	struct address client = client_of(p);
+	__u64 hash = hash_client(&client);
+	enum reason refusal;
+
+	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
+	if (!all || !is_request(p))
+		return NONE;
+	refusal = admit(p, &cpu->counters, all, hash, tai_ns, kiss);
+	count_client(all, hash, tai_ns);
+	sample_request(all, cpu, &client, p->flags, refusal, tai_ns);
+	return refusal;
 }
 
 static __always_inline int serve(struct xdp_md *ctx, const bool device_bound)
 {
-	const struct settings *set = array_at(&settings, 0);
-	struct counters *count = array_at(&counters, 0);
-	const struct clock_state *state;
+	struct exchange x = { .kiss = false };
 	enum reason why;
 	struct packet p;
-	__u64 tai_ns, received_ns;
+	struct cpu *cpu;
 
-	if (!set || !count)
+	if ((why = parse_udp(ctx, &p)))
+		return pass(why);
+	x.sending_ns = bpf_ktime_get_tai_ns();
+	if ((why = check_headers(&p)) || (why = check_addresses(&p)))
+		return why == BAD_SOURCE ? drop(why) : pass(why);
+	if (!(cpu = array_at(&cpus, 0)) || !(x.clock = current_state()))
 		return XDP_PASS;
-	if ((why = parse_udp(ctx, set->port, &p)))
-		return pass(count, why);
-	tai_ns = bpf_ktime_get_tai_ns();
+	if ((why = screen(&p, cpu, x.sending_ns, &x.kiss)))
+		return drop(why);
 
-	if ((why = check_addresses(&p, set->mac)))
-		return why == BAD_SOURCE ? drop(count, why) : pass(count, why);
-	if ((why = classify(&p)))
-		return why == CONTROL && set->drop_control ? drop(count, why) : pass(count, why);
-	if (!(state = current_state()))
-		return pass(count, CLOCK_EXPIRED);
-	if ((why = check_clock(state, &tai_ns)))
-		return pass(count, why);
-	received_ns = device_bound ? hardware_receive_time(ctx, count, tai_ns) : tai_ns;
+	if ((why = classify(&p)) || (why = check_clock(x.clock, &x.sending_ns))) {
+		if (x.kiss) /* only a plain request can get one */
+			return drop(RATE_LIMITED);
+		return why == CONTROL && policy.drop_control ? drop(why) : pass(why);
+	}
+	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
+				       x.sending_ns;
 
-	if (wants_interleaved(p.ntp)) {
-		enum event outcome = find_worker(ctx, tai_ns);
+	if (wants_interleaved(p.ntp) && !x.kiss) {
+		enum event outcome = find_worker(ctx, x.sending_ns);
 
-		count->events[outcome]++;
+		cpu->counters.events[outcome]++;
 		if (outcome == REDIRECTED)
-			return prepend_handover(ctx, received_ns) ? XDP_REDIRECT : drop(count, SEND_FAILED);
+			return prepend_handover(ctx, x.received_ns) ? XDP_REDIRECT : drop(SEND_FAILED);
 	}
 
-	count->replies[write_reply(p.ntp, state, set->pair_set_bits, received_ns, tai_ns)][p.ipv6]++;
+	if (x.kiss)
+		cpu->counters.events[KISSED]++;
+	cpu->counters.replies[write_reply(p.ntp, &x)][p.ipv6]++;
 	turn_around(&p);
 	return XDP_TX;
 }

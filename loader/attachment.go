@@ -1,6 +1,9 @@
 package loader
 
 import (
+	"errors"
+	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -34,6 +37,26 @@ type Attachment struct {
 
 // Attached reports whether the program that we hold is still on its interface.
 func (a *Attachment) Attached() bool { return a.link != nil && linkIsLive(a.link) }
+
+// Pinned is Persistent as it is now: `xdpntp attach` may have been run since.
+func (a *Attachment) Pinned() bool { return a.Persistent || a.folder != nil && a.folder.persistent() }
+
+// Chown gives the pins and the pin directory to a user.
+func (a *Attachment) Chown(uid, gid int) error {
+	if a.folder == nil {
+		return nil
+	}
+	return errors.Join(os.Chown(filepath.Dir(a.folder.path), uid, gid),
+		filepath.WalkDir(a.folder.path, func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, os.Lchown(path, uid, gid)) }))
+}
+
+func (a *Attachment) swap(p programs, gate *maps.Gate) error {
+	if err := a.link.Update(p.forMode(a.Mode)); err != nil {
+		return fmt.Errorf("replacing the program: %w", err)
+	}
+	a.Maps.Loaded(gate)
+	return nil
+}
 
 // Close lets go of the interface. The program stays only if it is pinned.
 func (a *Attachment) Close() {

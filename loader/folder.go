@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/maps"
 )
 
 // folder is one interface's pins: its maps, and its link if it is persistent.
@@ -48,11 +47,8 @@ func readFolders(pinDir string) (folders []*folder, err error) {
 		}
 		f := &folder{path: filepath.Join(pinDir, entry.Name())}
 		m, err := ebpf.LoadPinnedMap(filepath.Join(f.path, bpf.IdentityMap), nil)
-		if errors.Is(err, fs.ErrPermission) {
-			return nil, pinError(f.path, err)
-		}
 		if err != nil {
-			continue
+			continue // not ours, or another user's
 		}
 		if m.Lookup(uint32(0), &f.identity) == nil && folderName(&f.identity) == entry.Name() {
 			folders = append(folders, f)
@@ -136,14 +132,23 @@ func (f *folder) loadMaps() (map[string]*ebpf.Map, error) {
 	if v := f.identity.LayoutVersion; v != bpf.LayoutVersion {
 		return nil, fmt.Errorf("its maps have layout version %d, and this xdpntp reads version %d; run `xdpntp attach` to replace them", v, bpf.LayoutVersion)
 	}
+	spec, err := bpf.Spec()
+	if err != nil {
+		return nil, err
+	}
 	loaded := make(map[string]*ebpf.Map)
-	for _, name := range mapNames {
+	for _, name := range pinnedMaps {
 		m, err := ebpf.LoadPinnedMap(filepath.Join(f.path, name), nil)
+		if err == nil {
+			if loaded[name] = m; name == bpf.PairsMap || name == bpf.BucketsMap {
+				spec.Maps[name].MaxEntries = m.MaxEntries()
+			}
+			err = spec.Maps[name].Compatible(m)
+		}
 		if err != nil {
 			closeMaps(loaded)
 			return nil, fmt.Errorf("opening the pinned %s map: %w", name, err)
 		}
-		loaded[name] = m
 	}
 	return loaded, nil
 }
@@ -169,8 +174,7 @@ func (f *folder) open() (*Attachment, error) {
 	}
 	a := f.describe()
 	a.Busy = f.held()
-	if a.Maps, err = maps.Open(raw); err != nil {
-		closeMaps(raw)
+	if a.Maps, err = openMaps(raw); err != nil {
 		return nil, err
 	}
 	return a, nil

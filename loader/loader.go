@@ -5,14 +5,15 @@
 package loader
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/bpf"
 	"xdpntp/internal/nic"
+	"xdpntp/maps"
 )
 
 // DefaultPinDir is where pins go unless told otherwise.
@@ -48,8 +49,12 @@ type Options struct {
 	Mode   Mode
 	// Persist leaves the program attached after Close, with no process running.
 	Persist bool
-	// Pairs is the least number of interleaved clients to make room for.
-	Pairs int
+	// Gate says whom to serve. If it is nil, that is everyone, on port 123.
+	Gate *maps.Gate
+	// Shared, if not nil, is the tables for new attachments to use. Otherwise
+	// they use those of another interface, or else new ones of Sizes.
+	Shared *maps.Shared
+	Sizes  maps.Sizes
 	// HardwareRX asks for a program that can read the NIC's receive timestamps,
 	// where the driver has them.
 	HardwareRX bool
@@ -66,8 +71,8 @@ type Options struct {
 // Persist, an interface that another process holds is no error: its program is
 // made to outlive that process.
 func Attach(names []string, options Options) (attachments []*Attachment, err error) {
-	if options.Mode == "" {
-		options.Mode = Auto
+	if options.Mode = cmp.Or(options.Mode, Auto); options.Gate == nil {
+		options.Gate = new(maps.Policy).Compile()
 	}
 	interfaces, err := nic.Resolve(names)
 	if err != nil {
@@ -107,6 +112,28 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 		attachments = append(attachments, p.attachment)
 	}
 	return attachments, nil
+}
+
+// Reload gives the interfaces that we hold a program with another policy. Each
+// changes between two packets, and none does unless the verifier takes all.
+func Reload(attachments []*Attachment, gate *maps.Gate) (err error) {
+	loaded := make([]programs, len(attachments))
+	for i, a := range attachments {
+		var bindTo int
+		if a.HardwareRX {
+			bindTo = a.Ifindex
+		}
+		if loaded[i], err = loadPrograms(a.Maps, gate, bindTo); err != nil {
+			return fmt.Errorf("%s: %w", a.Name, err)
+		}
+		defer loaded[i].close()
+	}
+	for i, a := range attachments {
+		if swapErr := a.swap(loaded[i], gate); swapErr != nil && a.Attached() {
+			err = errors.Join(err, fmt.Errorf("%s: %w", a.Name, swapErr))
+		}
+	}
+	return err
 }
 
 // Detach removes the program and its pins from the interfaces, even from under
@@ -184,9 +211,3 @@ func checkPrivileges() error {
 }
 
 var errNoPrivilege = fmt.Errorf("%w: permission denied; run as root, or grant CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK", ErrUnavailable)
-
-// mapNames are the maps that every attachment has.
-var mapNames = []string{
-	bpf.IdentityMap, bpf.SettingsMap, bpf.ClockMap, bpf.NICClockMap, bpf.AddressesMap,
-	bpf.PairsMap, bpf.QueuesMap, bpf.SocketsMap, bpf.CountersMap,
-}

@@ -119,14 +119,12 @@ func (d *pinDir) close() {
 }
 
 func checkBPFFS(path string) error {
-	existing, err := filepath.Abs(path)
-	if err != nil {
-		return err
-	}
+	var err error
+	existing := filepath.Clean(path)
 	var stat unix.Statfs_t
 	for {
 		// bpffs refuses to look up a name with a dot.
-		if err = unix.Statfs(existing, &stat); !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EPERM) {
+		if err = unix.Statfs(existing, &stat); !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EPERM) || existing == filepath.Dir(existing) {
 			break
 		}
 		existing = filepath.Dir(existing)

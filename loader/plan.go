@@ -33,7 +33,7 @@ type plan struct {
 }
 
 // load finds what is there, and loads the program and its maps. Interfaces
-// share the first one's table of pairs: a client may arrive on any of them.
+// share their tables of clients.
 func (p *plan) load(first *plan) (err error) {
 	attrs := p.iface.Attrs()
 	p.attachment = &Attachment{Name: attrs.Name, Ifindex: attrs.Index}
@@ -47,22 +47,20 @@ func (p *plan) load(first *plan) (err error) {
 	}
 
 	if p.freshMaps = p.raw == nil; p.freshMaps {
-		pairs := p.sharedPairs(first)
-		p.raw, err = newMaps(p.options.Pairs, pairs)
-		pairs.Close()
-		if err != nil {
+		shared, done := p.sharedTables(first)
+		p.raw, err = newMaps(p.options.Sizes, shared)
+		if done(); err != nil {
 			return err
 		}
 	}
-	if p.attachment.Maps, err = maps.Open(p.raw); err != nil {
-		closeMaps(p.raw)
+	if p.attachment.Maps, err = openMaps(p.raw); err != nil {
 		return err
 	}
+	var bindTo int
 	if p.options.HardwareRX && nic.ReadStamping(p.iface).RXObstacle == "" {
-		// Where the kernel will not bind a program, the plain one serves.
-		p.programs.bound, _ = loadProgram(p.raw, attrs.Index)
+		bindTo = attrs.Index
 	}
-	p.programs.plain, err = loadProgram(p.raw, 0)
+	p.programs, err = loadPrograms(p.attachment.Maps, p.options.Gate, bindTo)
 	return err
 }
 
@@ -93,19 +91,22 @@ func (p *plan) adopt() (err error) {
 	return nil
 }
 
-// sharedPairs returns another interface's table, or nil. The caller closes it.
-func (p *plan) sharedPairs(first *plan) *ebpf.Map {
-	if m, err := first.raw[bpf.PairsMap].Clone(); m != nil && err == nil {
-		return m
+// sharedTables returns those that the server has already, or nil.
+func (p *plan) sharedTables(first *plan) (shared *maps.Shared, done func()) {
+	switch {
+	case p.options.Shared != nil:
+		return p.options.Shared, func() {}
+	case first.attachment.Maps != nil:
+		return first.attachment.Maps.Shared, func() {}
 	}
 	for _, f := range p.pins.folders {
-		if f.here() && f.identity.LayoutVersion == bpf.LayoutVersion {
-			if m, err := ebpf.LoadPinnedMap(filepath.Join(f.path, bpf.PairsMap), nil); err == nil {
-				return m
+		if f.here() {
+			if other, err := f.open(); err == nil {
+				return other.Maps.Shared, other.Close
 			}
 		}
 	}
-	return nil
+	return nil, func() {}
 }
 
 func (p *plan) prepare() error {
@@ -118,7 +119,7 @@ func (p *plan) prepare() error {
 // attach starts the program where there was none, or pins a daemon's.
 func (p *plan) attach() (err error) {
 	a := p.attachment
-	if a.Busy {
+	if p.existing != nil && p.options.Persist {
 		return p.persist()
 	}
 	if p.existing != nil {
@@ -130,6 +131,7 @@ func (p *plan) attach() (err error) {
 	if a.link, a.Mode, a.ModeReason, err = attachProgram(p.iface, p.programs, p.options.Mode); err != nil {
 		return err
 	}
+	a.Maps.Loaded(p.options.Gate)
 	p.undo = func() {
 		_ = a.link.Detach() // closing does it too, but not at once
 		if a.folder != nil {
@@ -169,12 +171,7 @@ func (p *plan) replace() error {
 	if err := p.prepare(); err != nil {
 		return err
 	}
-	swap := func() error {
-		if err := p.attachment.link.Update(p.programs.forMode(p.attachment.Mode)); err != nil {
-			return fmt.Errorf("replacing the program: %w", err)
-		}
-		return nil
-	}
+	swap := func() error { return p.attachment.swap(p.programs, p.options.Gate) }
 	if !p.freshMaps {
 		return swap()
 	}
@@ -278,8 +275,7 @@ func pinLink(l link.Link, path string) error {
 
 // finish releases what only the plan needed, and after a failure everything.
 func (p *plan) finish(succeeded bool) {
-	p.programs.plain.Close()
-	p.programs.bound.Close()
+	p.programs.close()
 	if succeeded {
 		p.attachment.HardwareRX = p.programs.forMode(p.attachment.Mode) != p.programs.plain
 		return

@@ -4,22 +4,29 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
+
+	"xdpntp/maps"
 )
+
+// ProbePrivileges says why this process may not load and attach the program.
+func ProbePrivileges() error { return checkPrivileges() }
 
 // ProbeKernel loads the program without attaching it, and says why it cannot.
 func ProbeKernel() error {
 	if err := checkPrivileges(); err != nil {
 		return err
 	}
-	raw, err := newMaps(1, nil)
+	raw, err := newMaps(maps.Sizes{}, nil)
 	if err != nil {
 		return err
 	}
-	defer closeMaps(raw)
-	program, err := loadProgram(raw, 0)
-	if err == nil {
-		program.Close()
+	set, err := openMaps(raw)
+	if err != nil {
+		return err
 	}
+	defer set.Close()
+	loaded, err := loadPrograms(set, new(maps.Policy).Compile(), 0)
+	loaded.close()
 	return err
 }
 

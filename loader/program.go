@@ -11,18 +11,24 @@ import (
 	"xdpntp/maps"
 )
 
-// newMaps makes an interface's maps. pairs, if not nil, is a table to share.
-func newMaps(capacity int, pairs *ebpf.Map) (map[string]*ebpf.Map, error) {
+// pinnedMaps are the maps that outlive a program.
+var pinnedMaps = []string{
+	bpf.IdentityMap, bpf.SettingsMap, bpf.ClockMap, bpf.NICClockMap, bpf.AddressesMap, bpf.QueuesMap,
+	bpf.SocketsMap, bpf.CountersMap, bpf.PairsMap, bpf.BucketsMap, bpf.CensusMap,
+}
+
+// newMaps makes an interface's maps. shared, if not nil, has some of them already.
+func newMaps(sizes maps.Sizes, shared *maps.Shared) (map[string]*ebpf.Map, error) {
 	spec, err := bpf.Spec()
 	if err != nil {
 		return nil, err
 	}
-	spec.Maps[bpf.PairsMap].MaxEntries = maps.PairSets(capacity)
+	sizes.Apply(spec)
 	made := make(map[string]*ebpf.Map)
-	for _, name := range mapNames {
+	for _, name := range pinnedMaps {
 		var m *ebpf.Map
-		if name == bpf.PairsMap && pairs != nil {
-			m, err = pairs.Clone()
+		if shared != nil && shared.Raw(name) != nil {
+			m, err = shared.Raw(name).Clone()
 		} else {
 			m, err = ebpf.NewMap(spec.Maps[name])
 		}
@@ -35,10 +41,38 @@ func newMaps(capacity int, pairs *ebpf.Map) (map[string]*ebpf.Map, error) {
 	return made, nil
 }
 
+// openMaps makes views of maps, and closes the maps if it cannot.
+func openMaps(raw map[string]*ebpf.Map) (*maps.Set, error) {
+	set, err := maps.Open(raw)
+	if err != nil {
+		closeMaps(raw)
+	}
+	return set, err
+}
+
 // programs is the program in the forms that one interface may need.
 type programs struct {
 	// bound reads the NIC's timestamps, and runs only in native mode. It may be nil.
 	plain, bound *ebpf.Program
+}
+
+// loadPrograms loads the program for an interface's maps. An ifindex other than
+// 0 asks for one that is bound to that device as well.
+func loadPrograms(set *maps.Set, gate *maps.Gate, ifindex int) (p programs, err error) {
+	spec, err := bpf.Spec()
+	if err != nil {
+		return p, err
+	}
+	if p.plain, err = set.Load(spec.Copy(), bpf.Program, gate); err != nil {
+		return p, loadError(err)
+	}
+	if ifindex != 0 {
+		spec.Programs[bpf.BoundProgram].Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
+		spec.Programs[bpf.BoundProgram].Ifindex = uint32(ifindex)
+		// Where the kernel will not bind a program, the plain one serves.
+		p.bound, _ = set.Load(spec, bpf.BoundProgram, gate)
+	}
+	return p, nil
 }
 
 func (p programs) forMode(mode Mode) *ebpf.Program {
@@ -48,27 +82,9 @@ func (p programs) forMode(mode Mode) *ebpf.Program {
 	return p.plain
 }
 
-// loadProgram has the verifier check the program against an interface's maps.
-// An ifindex other than 0 binds it to that device.
-func loadProgram(raw map[string]*ebpf.Map, ifindex int) (*ebpf.Program, error) {
-	spec, err := bpf.Spec()
-	if err != nil {
-		return nil, err
-	}
-	name, other := bpf.Program, bpf.BoundProgram
-	if ifindex != 0 {
-		name, other = other, name
-		spec.Programs[name].Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
-		spec.Programs[name].Ifindex = uint32(ifindex)
-	}
-	delete(spec.Programs, other)
-	spec.Maps[bpf.PairsMap].MaxEntries = raw[bpf.PairsMap].MaxEntries()
-	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: raw})
-	if err != nil {
-		return nil, loadError(err)
-	}
-	defer collection.Close()
-	return collection.DetachProgram(name), nil
+func (p programs) close() {
+	p.plain.Close()
+	p.bound.Close()
 }
 
 func loadError(err error) error {

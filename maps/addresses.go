@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"sync/atomic"
 
 	"github.com/cilium/ebpf"
 
@@ -25,17 +24,18 @@ type Address struct {
 }
 
 // SetAddresses makes the program answer for these addresses and no others, in
-// frames sent to the interface's MAC or to the address's own.
+// frames sent to the interface's MAC or to the address's own. The last of each
+// family is answered quickest.
 func (s *Set) SetAddresses(mac net.HardwareAddr, addresses []Address) error {
-	atomic.StoreUint64(&s.settings.Mac, packMAC(mac))
 	wanted := make(map[bpf.Address]bpf.AddressOwner, len(addresses))
 	for _, a := range addresses {
 		wanted[addressKey(a.Addr)] = bpf.AddressOwner{
 			Mac:       packMAC(a.MAC),
 			Broadcast: addressKey(a.Broadcast).Words[3],
-			OnVlan:    flag(a.OnVLAN),
+			OnVlan:    flag[uint32](a.OnVLAN),
 		}
 	}
+	publish(&s.settings.Generation, &s.settings.Slots, quickest(packMAC(mac), addresses, wanted))
 	if len(wanted) > bpf.MaxAddresses {
 		return fmt.Errorf("this host has %d addresses, and the program holds %d", len(wanted), bpf.MaxAddresses)
 	}
@@ -65,6 +65,21 @@ func (s *Set) SetAddresses(mac net.HardwareAddr, addresses []Address) error {
 		return fmt.Errorf("updating the address map: %w", err)
 	}
 	return nil
+}
+
+// quickest picks the addresses that the program compares with before it looks any up.
+func quickest(mac uint64, addresses []Address, owners map[bpf.Address]bpf.AddressOwner) bpf.Local {
+	local := bpf.Local{Mac: mac}
+	for _, a := range addresses {
+		switch key := addressKey(a.Addr); {
+		case owners[key].OnVlan != 0:
+		case a.Addr.Is4():
+			local.Ipv4, local.Broadcast = key.Words[3], owners[key].Broadcast
+		default:
+			local.Ipv6 = key
+		}
+	}
+	return local
 }
 
 func addressKey(addr netip.Addr) (key bpf.Address) {

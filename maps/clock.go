@@ -20,7 +20,9 @@ func (s *Set) Clock() *ntp.Clock {
 }
 
 // published is a state that goes round a ring of slots, as bpf/layout.h describes.
-type published interface{ bpf.ClockState | bpf.NICState }
+type published interface {
+	bpf.ClockState | bpf.NICState | bpf.Local
+}
 
 func publish[T published](generation *uint64, slots *[bpf.ClockSlots]T, state T) {
 	next := atomic.LoadUint64(generation) + 1

@@ -8,13 +8,13 @@ import (
 
 // Counters returns what the program has counted, and what the workers have.
 func (s *Set) Counters() (program, workers *bpf.Counters, err error) {
-	var perCPU []bpf.Counters
+	var perCPU []bpf.CPU
 	if err := s.raw[bpf.CountersMap].Lookup(uint32(0), &perCPU); err != nil {
 		return nil, nil, fmt.Errorf("reading the counters: %w", err)
 	}
 	program, workers = new(bpf.Counters), new(bpf.Counters)
 	for i := range perCPU {
-		program.Add(&perCPU[i])
+		program.Add(&perCPU[i].Counters)
 	}
 	for i := range s.queues {
 		workers.Add(&s.queues[i].Counters)

@@ -23,14 +23,6 @@ const (
 	savedMark   = ntp.Timestamp(bpf.MarkReceive | bpf.MarkSaved)
 )
 
-// PairSets returns the number of sets in a table with room for that many pairs.
-func PairSets(capacity int) uint32 {
-	return 1 << max(uint32(bits.Len(uint(max(capacity-1, 0)/bpf.PairWays))), bpf.MinPairSetBits)
-}
-
-// NewPairs makes a table in ordinary memory, for a server without BPF.
-func NewPairs(capacity int) *Pairs { return pairsIn(make([]bpf.PairSet, PairSets(capacity))) }
-
 func pairsIn(sets []bpf.PairSet) *Pairs {
 	return &Pairs{sets: sets, setBits: uint32(bits.TrailingZeros(uint(len(sets))))}
 }
@@ -67,55 +59,80 @@ func (p *Pairs) Take(receive, now ntp.Timestamp) (transmit ntp.Timestamp, ok boo
 	return receive.Unmarked() + ntp.Timestamp(word&delayMask<<bpf.MarkBits), true
 }
 
-// Save stores a pair in place of its set's oldest. It returns the receive time
-// to send: marked as saved, and a nanosecond or so later if another pair has it.
+// Save stores a pair in a free place or an old pair's. It returns the receive
+// time to send: marked as saved, and perhaps a few nanoseconds later.
 // It refuses a pair whose times are over a quarter of a second apart.
 func (p *Pairs) Save(receive, transmit ntp.Timestamp) (saved ntp.Timestamp, ok bool) {
 	// A NIC may give a whole burst one receive time.
 	const attempts = 256
 	key := uint64(receive) >> bpf.MarkBits
 	for range attempts {
-		delay := max(int64(uint64(transmit)-key<<bpf.MarkBits)>>bpf.MarkBits, 1)
-		if delay > delayMask {
-			break
+		// Each of the next few nanoseconds has another set, and so a choice of victims.
+		var best place
+		for choice := 0; choice < choices && best.age < abandoned; choice, key = choice+1, key+1 {
+			if candidate := p.placeFor(key); candidate.age > best.age {
+				best = candidate
+			}
 		}
-		if set, tag := p.locate(key); insert(set, tag, uint64(delay)) {
-			return ntp.Timestamp(key<<bpf.MarkBits) | savedMark, true
+		delay := max(int64(uint64(transmit)-best.key<<bpf.MarkBits)>>bpf.MarkBits, 1)
+		switch {
+		case best.set == nil:
+		case delay > delayMask:
+			return 0, false
+		case best.claim(uint64(delay)):
+			return ntp.Timestamp(best.key<<bpf.MarkBits) | savedMark, true
 		}
-		key++
 	}
 	return 0, false
 }
 
-// insert fails if the tag is in the set, or if another writer gets in the way.
-func insert(set *bpf.PairSet, tag, delay uint64) bool {
-	var (
-		victim, victimWord uint64
-		oldest             uint64
-	)
+const (
+	choices = 8
+	// abandoned is the age, in 2^-30 s, past which few clients come back for a pair.
+	abandoned = 2048 << 30
+)
+
+// place is a way that a new pair could take, and what is there now.
+type place struct {
+	set            *bpf.PairSet
+	way            int
+	key, tag, word uint64
+	age            uint64
+}
+
+// placeFor finds a free way or else the oldest, unless the key is in use.
+func (p *Pairs) placeFor(key uint64) (best place) {
+	set, tag := p.locate(key)
 	for i := range set.Ways {
 		word := atomic.LoadUint64(&set.Ways[i])
 		// Tags are the high bits of a time. Another CPU's pair may be a little
 		// newer than ours, which must not read as very old.
-		apart := int64(tag - word&^delayMask)
-		age := uint64(max(apart, -apart))
+		apart := int64(tag-word&^delayMask) >> bpf.PairDelayBits
+		age := uint64(max(apart, -apart)) << p.setBits
 		switch {
 		case word == 0:
 			age = 1<<64 - 1
-		case word&^delayMask == tag:
-			return false
+		case apart == 0:
+			return place{}
 		}
-		if age > oldest {
-			victim, victimWord, oldest = uint64(i), word, age
+		if age > best.age {
+			best.way, best.word, best.age = i, word, age
 		}
 	}
-	if !atomic.CompareAndSwapUint64(&set.Ways[victim], victimWord, tag|delay) {
+	best.set, best.key, best.tag = set, key, tag
+	return best
+}
+
+// claim fails if another writer gets in the way.
+func (p *place) claim(delay uint64) bool {
+	ways := &p.set.Ways
+	if !atomic.CompareAndSwapUint64(&ways[p.way], p.word, p.tag|delay) {
 		return false
 	}
 	// Two writers of one tag can both get here, and at least one sees the other.
-	for i := range set.Ways {
-		if word := atomic.LoadUint64(&set.Ways[i]); uint64(i) != victim && word != 0 && word&^delayMask == tag {
-			atomic.CompareAndSwapUint64(&set.Ways[victim], tag|delay, 0)
+	for i := range ways {
+		if word := atomic.LoadUint64(&ways[i]); i != p.way && word != 0 && word&^delayMask == p.tag {
+			atomic.CompareAndSwapUint64(&ways[p.way], p.tag|delay, 0)
 			return false
 		}
 	}

@@ -1,6 +1,7 @@
 package maps
 
 import (
+	"math/rand/v2"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -20,11 +21,13 @@ func TestMain(m *testing.M) {
 
 const start ntp.Timestamp = 0xeec0ffee_00000000
 
+func newPairs(capacity int) *Pairs { return NewShared(Sizes{Pairs: capacity}).Pairs() }
+
 func TestPairsBehaveLikeAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		// Any start, so that some runs cross 2036.
 		now := ntp.Timestamp(rapid.Uint64().Draw(t, "start")).Unmarked() - 64
-		p, model := NewPairs(1), make(map[ntp.Timestamp]ntp.Timestamp)
+		p, model := newPairs(1), make(map[ntp.Timestamp]ntp.Timestamp)
 		known := []ntp.Timestamp{now | savedMark}
 		delay := func() ntp.Timestamp {
 			return ntp.Timestamp(rapid.Uint64Range(1<<12, 1<<29).Draw(t, "delay")).Unmarked()
@@ -63,7 +66,7 @@ func TestPairsBehaveLikeAMap(t *testing.T) {
 }
 
 func TestImplausibleTimesAreRefused(t *testing.T) {
-	p := NewPairs(1)
+	p := newPairs(1)
 	if _, ok := p.Save(start, start.Add(time.Second)); ok {
 		t.Error("a pair a second apart was saved")
 	}
@@ -80,7 +83,7 @@ func TestImplausibleTimesAreRefused(t *testing.T) {
 
 func TestOldestPairsGoFirst(t *testing.T) {
 	const capacity = 8192
-	p, now := NewPairs(capacity), start
+	p, now := newPairs(capacity), start
 	var saved []ntp.Timestamp
 	for range 10 * capacity {
 		now = now.Add(1234567).Unmarked()
@@ -105,7 +108,7 @@ func TestOldestPairsGoFirst(t *testing.T) {
 
 func TestRacingWorkersNeverShareAPair(t *testing.T) {
 	const workers, times = 4, 20000
-	p := NewPairs(1 << 22)
+	p := newPairs(1 << 22)
 	var (
 		group sync.WaitGroup
 		saved [workers][]ntp.Timestamp
@@ -141,5 +144,27 @@ func TestRacingWorkersNeverShareAPair(t *testing.T) {
 	group.Wait()
 	if len(unique) != workers*times || taken.Load() != workers*times {
 		t.Errorf("%d pairs got %d receive times, and were taken %d times", workers*times, len(unique), taken.Load())
+	}
+}
+
+func TestAMillionClientsKeepTheirPairsIn16MiB(t *testing.T) {
+	const clients = 1_000_000
+	p, now, random := newPairs(1<<21), start, rand.New(rand.NewPCG(1, 2))
+	if size := len(p.sets) * 64; size != 16<<20 {
+		t.Fatalf("the table takes %d bytes", size)
+	}
+	// Each polls every 64 s, among others who ask once and never come back.
+	origins := make([]ntp.Timestamp, clients)
+	for round := range 4 {
+		for i := range origins {
+			now = now.Add(time.Duration(random.IntN(128_000))).Unmarked()
+			if _, ok := p.Take(origins[i], now); !ok && round > 0 {
+				t.Fatalf("client %d lost its pair in round %d", i, round)
+			}
+			origins[i], _ = p.Save(now, now+400)
+			if i%4 == 0 {
+				p.Save(now+4000, now+4400)
+			}
+		}
 	}
 }

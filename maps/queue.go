@@ -50,7 +50,7 @@ func (q Queue) Counters() *bpf.Counters { return &q.shared.Counters }
 // that were killed still count.
 func (s *Set) Workers() (n int) {
 	for i := range s.queues {
-		n += int(flag(atomic.LoadUint64(&s.queues[i].BacklogLimit) != 0))
+		n += flag[int](atomic.LoadUint64(&s.queues[i].BacklogLimit) != 0)
 	}
 	return n
 }

@@ -59,6 +59,7 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 	for queue := 0; err == nil && queue < queues; queue++ {
 		var w *worker
 		if w, err = s.newWorker(&i, queue, h); err == nil {
+			w.log = log.With("queue", queue)
 			group.Go(func() error { return w.run(ctx) })
 		}
 	}

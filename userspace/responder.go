@@ -13,10 +13,19 @@ import (
 	"xdpntp/maps"
 )
 
-// Server is what the loops share. Its zero value is not usable until SetClock.
+// Server is what the loops share. Call SetClock and SetGate before starting any.
 type Server struct {
-	clock atomic.Pointer[ntp.Clock]
+	clock    atomic.Pointer[ntp.Clock]
+	gate     atomic.Pointer[maps.Gate]
+	screened atomic.Pointer[map[uint32]bool]
 }
+
+// SetGate makes every loop follow a new policy.
+func (s *Server) SetGate(gate *maps.Gate) { s.gate.Store(gate) }
+
+// SetScreened names, by index, the devices whose requests XDP has already
+// counted and charged for by the time that they reach the socket.
+func (s *Server) SetScreened(devices map[uint32]bool) { s.screened.Store(&devices) }
 
 // SetClock makes every loop serve from a new state.
 func (s *Server) SetClock(state *ntp.Clock) { s.clock.Store(state) }
@@ -39,6 +48,7 @@ type responder struct {
 
 	now     sysclock.Instant
 	readAt  time.Time
+	gate    *maps.Gate
 	clock   *ntp.Clock
 	spare   ntp.Clock
 	payload [ntp.HeaderLen]byte
@@ -46,7 +56,7 @@ type responder struct {
 
 // begin reads the clocks, for the requests or stamps that have come before now.
 func (r *responder) begin() {
-	r.now, r.clock = sysclock.Now(), r.server.Clock()
+	r.gate, r.now, r.clock = r.server.gate.Load(), sysclock.Now(), r.server.Clock()
 	r.readAt = time.Now()
 	if r.clock.Check(r.now.TAI, r.now.Mono) != bpf.None {
 		r.spare = clock.Unsynchronised(r.now)
@@ -56,7 +66,7 @@ func (r *responder) begin() {
 
 // respond returns the reply to a datagram, which lasts until the next call, or
 // counts why there is none and returns nil.
-func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI) ([]byte, ntp.Outcome) {
+func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI, kiss bool) ([]byte, ntp.Outcome) {
 	var request, reply ntp.Header
 	why := ntp.Parse(payload, sourcePort, &request)
 	// This also catches a receive time from the other side of a step.
@@ -67,7 +77,13 @@ func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI)
 		r.counters.Drop(why)
 		return nil, ntp.Outcome{}
 	}
-	exchange := ntp.Exchange{Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.now.TAI.Add(time.Since(r.readAt))}
+	exchange := ntp.Exchange{
+		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.now.TAI.Add(time.Since(r.readAt)),
+		MinPoll: r.gate.MinPoll(), Kiss: kiss,
+	}
+	if kiss {
+		r.counters.Count(bpf.Kissed)
+	}
 	outcome := exchange.Reply(&request, &reply)
 	return reply.Append(r.payload[:0]), outcome
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -12,6 +13,7 @@ import (
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/frame"
+	"xdpntp/internal/ntp"
 	"xdpntp/internal/sock"
 	"xdpntp/maps"
 	"xdpntp/userspace/internal/stamp"
@@ -60,6 +62,9 @@ func (s *Socket) bind(address netip.AddrPort) error {
 	}
 	sock.GrowBuffers(fd, 1<<20)
 	s.fds = append(s.fds, fd)
+	if err := sock.ReportExtras(fd, address.Addr()); err != nil {
+		return err
+	}
 	return unix.Bind(fd, to)
 }
 
@@ -78,11 +83,11 @@ func (s *Socket) Counters() *bpf.Counters {
 	return &c
 }
 
-// Run serves until the context ends, keeping interleaved clients' times in pairs.
-func (s *Socket) Run(ctx context.Context, pairs *maps.Pairs) error {
+// Run serves until the context ends, keeping what it knows of clients in shared.
+func (s *Socket) Run(ctx context.Context, shared *maps.Shared) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for _, fd := range s.fds {
-		loop := newSocketLoop(fd, responder{server: s.server, pairs: pairs, counters: &s.counters})
+		loop := s.newLoop(fd, shared)
 		group.Go(func() error { return loop.run(ctx) })
 	}
 	return group.Wait()
@@ -92,13 +97,17 @@ func (s *Socket) Run(ctx context.Context, pairs *maps.Pairs) error {
 type socketLoop struct {
 	responder
 	fd     int
+	shared *maps.Shared
 	inbox  *sock.Inbox
 	stamps *stamp.Collector
 }
 
-func newSocketLoop(fd int, r responder) *socketLoop {
+func (s *Socket) newLoop(fd int, shared *maps.Shared) *socketLoop {
 	const batch, maxRequest = 32, 2048
-	return &socketLoop{responder: r, fd: fd, inbox: sock.NewInbox(batch, maxRequest), stamps: stamp.NewCollector(fd, batch)}
+	return &socketLoop{
+		responder: responder{server: s.server, pairs: shared.Pairs(), counters: &s.counters},
+		fd:        fd, shared: shared, inbox: sock.NewInbox(batch, maxRequest), stamps: stamp.NewCollector(fd, batch),
+	}
 }
 
 func (l *socketLoop) run(ctx context.Context) error {
@@ -135,24 +144,16 @@ func (l *socketLoop) serveBatch() int {
 // reports whether a transmit timestamp is to come.
 func (l *socketLoop) serve(m *sock.Message) bool {
 	control, client := m.Control(), m.Peer()
-	// The stack has let a loopback or own source through only from this host.
-	fromHere := client.Addr().IsLoopback() || client.Addr() == control.Asked
-	switch {
-	case !control.Unicast:
-		l.counters.Drop(bpf.NotLocal)
-		return false
-	case m.Truncated():
-		l.counters.Drop(bpf.Malformed)
-		return false
-	case !fromHere && !frame.CanTakeReply(client, control.Asked):
-		l.counters.Drop(bpf.BadSource)
+	why, kiss := l.screen(m, client, &control)
+	if why != bpf.None {
+		l.counters.Drop(why)
 		return false
 	}
 	received := l.now.TAI
 	if control.Software != 0 {
 		received = l.now.FromWall(control.Software)
 	}
-	payload, outcome := l.respond(m.Data(), client.Port(), received)
+	payload, outcome := l.respond(m.Data(), client.Port(), received, kiss)
 	if payload == nil {
 		return false
 	}
@@ -162,4 +163,31 @@ func (l *socketLoop) serve(m *sock.Message) bool {
 	}
 	l.count(outcome, control.Asked.Is6(), m.Reply(l.fd, payload, control, stampFlags))
 	return outcome.Saved
+}
+
+// screen says why a datagram gets no further, or bpf.None.
+func (l *socketLoop) screen(m *sock.Message, client netip.AddrPort, control *sock.Control) (why bpf.Reason, kiss bool) {
+	// The stack lets a loopback or own source through only from this host.
+	fromHere := client.Addr().IsLoopback() || client.Addr() == control.Asked
+	switch {
+	case !control.Unicast:
+		return bpf.NotLocal, false
+	case m.Truncated() || len(m.Data()) == 0:
+		return bpf.Malformed, false
+	case !fromHere && !frame.CanTakeReply(client, control.Asked):
+		return bpf.BadSource, false
+	}
+	flags := m.Data()[0]
+	if screened := l.server.screened.Load(); screened != nil && (*screened)[control.Ifindex] && !control.Extras && !fromHere {
+		// The rules again cost little, and cover whatever got round XDP.
+		if !l.gate.Allows(client.Addr()) {
+			return bpf.Denied, false
+		}
+		return bpf.None, false
+	}
+	atomic.AddUint64(&l.counters.Arrivals[flags%bpf.ArrivalKinds], 1)
+	if !ntp.IsRequest(flags, client.Port()) {
+		return bpf.None, false
+	}
+	return l.shared.Admit(l.gate, client.Addr(), l.now.TAI, l.counters)
 }

@@ -28,6 +28,7 @@ func synchronisedServer() *Server {
 	state.Leap, state.Stratum = 0, 1
 	var s Server
 	s.SetClock(&state)
+	s.SetGate(new(maps.Policy).Compile())
 	return &s
 }
 
@@ -65,7 +66,6 @@ func TestWorkerDoesNotAllocate(t *testing.T) {
 		}
 		a := attachments[0]
 		t.Cleanup(a.Close)
-		a.Maps.Configure(maps.Settings{Port: ntp.Port})
 		a.Maps.PublishClock(s.Clock())
 		host, err := hostaddr.Read()
 		if err == nil {
@@ -88,7 +88,7 @@ func TestSocketDoesNotAllocate(t *testing.T) {
 		return err
 	})
 	defer socket.Close()
-	loop := newSocketLoop(socket.fds[0], responder{server: s, pairs: maps.NewPairs(1), counters: &socket.counters})
+	loop := socket.newLoop(socket.fds[0], maps.NewShared(maps.Sizes{}))
 	checkNoAllocations(t, w, &socket.counters, func() bool { return loop.serveBatch() > 0 })
 }
 
@@ -101,13 +101,13 @@ func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
 		r := responder{server: synchronisedServer(), counters: new(bpf.Counters)}
 		change(r.server.Clock())
 		r.begin()
-		payload, _ := r.respond(request, 40123, r.now.TAI)
+		payload, _ := r.respond(request, 40123, r.now.TAI, false)
 		var reply ntp.Header
 		if reply.Decode(payload); reply.Leap != ntp.LeapUnsynchronised || reply.Stratum != 0 || reply.Receive.Sub(ntp.FromTime(r.now.Wall())).Abs() > 2 {
 			t.Errorf("%s: %+v", name, reply)
 		}
 		for _, shift := range []time.Duration{-37 * time.Second, time.Second} {
-			if payload, _ := r.respond(request, 40123, r.now.TAI.Add(shift)); payload != nil {
+			if payload, _ := r.respond(request, 40123, r.now.TAI.Add(shift), false); payload != nil {
 				t.Errorf("%s: a request received %s from now was answered", name, shift)
 			}
 		}

@@ -3,6 +3,7 @@ package userspace
 import (
 	"context"
 	"encoding/binary"
+	"log/slog"
 	"time"
 
 	"xdpntp/internal/bpf"
@@ -21,6 +22,9 @@ type worker struct {
 	sender stamp.Transmitter
 	queue  maps.Queue
 	taken  uint64
+	// vanished counts the looks, since the last request came, that found some gone astray.
+	vanished int
+	log      *slog.Logger
 
 	// Replies that wait to be sent together.
 	frames  [][]byte
@@ -81,11 +85,12 @@ func (w *worker) run(ctx context.Context) error {
 	for pause := soon; ctx.Err() == nil; {
 		redirected := w.queue.Redirected()
 		if w.serveBatch() {
-			pause = soon
+			pause, w.vanished = soon, 0
 			continue
 		}
 		// The ring is empty, so whatever was counted in and has not come was
 		// dropped on the way, or is about to arrive: neither is a backlog.
+		w.noteVanished(int64(redirected - w.taken))
 		w.taken = redirected
 		w.queue.SetTaken(redirected)
 		timeout := time.Second
@@ -97,6 +102,19 @@ func (w *worker) run(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// noteVanished gives the queue back to XDP if requests keep going astray, as
+// when a stacked device runs the program on another device than our socket's.
+func (w *worker) noteVanished(requests int64) {
+	const patience = 3
+	if requests <= 0 {
+		return
+	}
+	if w.vanished++; w.vanished == patience {
+		w.queue.Stop()
+		w.log.Warn("redirected requests never reach this worker, so XDP answers them; attach to the underlying interface")
+	}
 }
 
 // drain answers the requests that were redirected before the program heard "stop".
@@ -134,7 +152,7 @@ func (w *worker) serve(redirected []byte) {
 		return
 	}
 	received := ntp.TAI(binary.NativeEndian.Uint64(redirected))
-	payload, outcome := w.respond(d.Payload, d.SourcePort(), received)
+	payload, outcome := w.respond(d.Payload, d.SourcePort(), received, false)
 	if payload == nil {
 		return
 	}

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"log/slog"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -13,7 +14,6 @@ import (
 )
 
 func attachCommand() *cobra.Command {
-	var c config.Config
 	cmd := &cobra.Command{
 		Use:   "attach -i INTERFACE [-i INTERFACE...]",
 		Short: "Attach and pin the XDP program, then exit",
@@ -24,19 +24,19 @@ Run it again to renew the clock and the addresses, or to swap in a new version o
 the program. Either every interface is attached or none is.`,
 		Example: "  xdpntp attach -i eth0",
 		Args:    noArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := c.Validate(); err != nil {
-				return usageError(err)
+		RunE: withInterfaces(func(cmd *cobra.Command, c *config.Config) error {
+			attachments, err := daemon.Attach(cmd.Context(), c, newLogger(cmd, slog.LevelWarn))
+			if slices.ContainsFunc(attachments, func(a *loader.Attachment) bool { return !a.Busy }) {
+				defer say(cmd, daemon.Audience(&c.Policy))
 			}
-			attachments, err := daemon.Attach(cmd.Context(), &c, newLogger(cmd, slog.LevelWarn))
 			for _, a := range attachments {
 				say(cmd, describeAttached(a))
 				a.Close()
 			}
 			return err
-		},
+		}),
 	}
-	c.AttachFlags(cmd.Flags())
+	config.AddProgramFlags(cmd.Flags())
 	return cmd
 }
 

@@ -13,10 +13,7 @@ import (
 )
 
 func checkCommand() *cobra.Command {
-	var (
-		c      config.Config
-		asJSON bool
-	)
+	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "check -i INTERFACE [-i INTERFACE...]",
 		Short: "Say what this kernel and NIC can do, and what is in the way",
@@ -27,11 +24,8 @@ Each finding is ok, limited (xdpntp runs, at less than its best) or blocked (XDP
 will not serve). The exit code is 1 if any is blocked.`,
 		Example: "  xdpntp check -i eth0",
 		Args:    noArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := c.Validate(); err != nil {
-				return usageError(err)
-			}
-			findings, err := check.Run(cmd.Context(), &c)
+		RunE: withInterfaces(func(cmd *cobra.Command, c *config.Config) error {
+			findings, err := check.Run(cmd.Context(), c)
 			if err != nil {
 				return err
 			}
@@ -44,9 +38,9 @@ will not serve). The exit code is 1 if any is blocked.`,
 				return errors.New("XDP cannot serve here until what is blocked is mended")
 			}
 			return err
-		},
+		}),
 	}
-	c.AttachFlags(cmd.Flags())
+	config.AddFlags(cmd.Flags(), "interface", "pin-dir", "port", "source")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }

@@ -10,10 +10,6 @@ import (
 )
 
 func detachCommand() *cobra.Command {
-	var (
-		names  []string
-		pinDir string
-	)
 	cmd := &cobra.Command{
 		Use:   "detach -i INTERFACE [-i INTERFACE...]",
 		Short: "Remove the XDP program and its pins",
@@ -21,21 +17,17 @@ func detachCommand() *cobra.Command {
 Other XDP programs are left alone. It is no error if there was nothing to remove.`,
 		Example: "  xdpntp detach -i eth0",
 		Args:    noArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if len(names) == 0 {
-				return usageError(config.ErrNoInterface)
-			}
-			detached, err := loader.Detach(names, pinDir)
+		RunE: withInterfaces(func(cmd *cobra.Command, c *config.Config) error {
+			detached, err := loader.Detach(c.Interfaces, c.PinDir)
 			for _, name := range detached {
 				say(cmd, name+": detached")
 			}
 			if len(detached) == 0 && err == nil {
-				say(cmd, "xdpntp was not attached to "+strings.Join(names, " or "))
+				say(cmd, "xdpntp was not attached to "+strings.Join(c.Interfaces, " or "))
 			}
 			return err
-		},
+		}),
 	}
-	config.InterfaceFlag(cmd.Flags(), &names)
-	config.PinDirFlag(cmd.Flags(), &pinDir)
+	config.AddFlags(cmd.Flags(), "interface", "pin-dir")
 	return cmd
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"xdpntp/internal/config"
 	"xdpntp/internal/text"
 )
 
@@ -73,7 +74,7 @@ host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usageError(fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath()))
 	})
-	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), queryCommand())
+	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), topCommand(), validateCommand(), queryCommand())
 	return root
 }
 
@@ -82,6 +83,27 @@ func noArgs(cmd *cobra.Command, args []string) error {
 		return usageError(fmt.Errorf("unexpected argument %q; see `%s --help`", args[0], cmd.CommandPath()))
 	}
 	return nil
+}
+
+// withConfig gives a command the settings that its flags and their file come to.
+func withConfig(run func(*cobra.Command, *config.Config) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, _ []string) error {
+		c, err := config.NewLoader(cmd.Flags())()
+		if err != nil {
+			return usageError(err)
+		}
+		return run(cmd, c)
+	}
+}
+
+// withInterfaces is withConfig for a command that needs some.
+func withInterfaces(run func(*cobra.Command, *config.Config) error) func(*cobra.Command, []string) error {
+	return withConfig(func(cmd *cobra.Command, c *config.Config) error {
+		if err := c.NeedInterface(); err != nil {
+			return usageError(err)
+		}
+		return run(cmd, c)
+	})
 }
 
 func newLogger(cmd *cobra.Command, level slog.Level) *slog.Logger {

@@ -10,7 +10,6 @@ import (
 )
 
 func serveCommand() *cobra.Command {
-	var c config.Config
 	cmd := &cobra.Command{
 		Use:   "serve -i INTERFACE [-i INTERFACE...]",
 		Short: "Run the server",
@@ -18,18 +17,18 @@ func serveCommand() *cobra.Command {
 interleaved ones. The UDP port is opened too, if no other daemon has it.
 
 A program that "xdpntp attach" pinned is adopted, and stays when the daemon exits.
-Otherwise the daemon attaches its own, and takes it away again.`,
+Otherwise the daemon attaches its own, and takes it away again.
+
+Every flag is also a key of the --config file, which SIGHUP reads again.`,
 		Example: `  xdpntp serve -i eth0
-  xdpntp serve -i eth0 -i eth1 --source chrony
+  xdpntp serve -i eth0 -i eth1 --rate-limit 1
+  xdpntp serve --config /etc/xdpntp/xdpntp.toml
   xdpntp serve --xdp-mode off --port 1123 --source local`,
 		Args: noArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := c.Validate(); err != nil {
-				return usageError(err)
-			}
-			return daemon.Serve(cmd.Context(), &c, newLogger(cmd, slog.LevelInfo))
-		},
+		RunE: withInterfaces(func(cmd *cobra.Command, c *config.Config) error {
+			return daemon.Serve(cmd.Context(), c, config.NewLoader(cmd.Flags()), newLogger(cmd, slog.LevelInfo))
+		}),
 	}
-	c.ServeFlags(cmd.Flags())
+	config.AddFlags(cmd.Flags())
 	return cmd
 }

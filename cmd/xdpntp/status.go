@@ -10,10 +10,7 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	var (
-		pinDir, metrics string
-		asJSON          bool
-	)
+	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show each interface's mode, clock state and counters",
@@ -22,8 +19,8 @@ These are read from the kernel, with or without a daemon. The UDP socket's count
 come from the daemon, if one answers at --metrics.`,
 		Example: "  xdpntp status\n  xdpntp status --json",
 		Args:    noArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			report, err := status.Gather(cmd.Context(), pinDir, metrics)
+		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
+			report, err := status.Gather(cmd.Context(), c.PinDir, c.Metrics)
 			if err != nil {
 				return err
 			}
@@ -32,10 +29,9 @@ come from the daemon, if one answers at --metrics.`,
 				return err
 			}
 			return jsonOutput(cmd).Encode(report)
-		},
+		}),
 	}
-	config.PinDirFlag(cmd.Flags(), &pinDir)
-	cmd.Flags().StringVar(&metrics, "metrics", config.DefaultMetrics, "the daemon's HTTP `ADDR`")
+	config.AddFlags(cmd.Flags(), "pin-dir", "metrics")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }

@@ -5,24 +5,28 @@ package bpf
 import "github.com/cilium/ebpf"
 
 // `make generate` runs this with the compiler and flags set.
-//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type handover -type clock_state -type clock_span -type nic_state xdp ../../bpf/xdpntp.c
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type handover -type clock_state -type clock_span -type nic_state -type counters -type local -type sample xdp ../../bpf/xdpntp.c
 
 // Spec returns the program and its maps, ready to be loaded.
 func Spec() (*ebpf.CollectionSpec, error) { return loadXdp() }
 
 // Names of the program and the maps. A map is pinned under its name.
 const (
-	Program      = xdpProgXdpntp
-	BoundProgram = xdpProgXdpntpBound
-	NICClockMap  = xdpMapNicClock
-	AddressesMap = xdpMapAddresses
-	ClockMap     = xdpMapClock
-	CountersMap  = xdpMapCounters
-	IdentityMap  = xdpMapIdentity
-	PairsMap     = xdpMapPairs
-	QueuesMap    = xdpMapQueues
-	SettingsMap  = xdpMapSettings
-	SocketsMap   = xdpMapSockets
+	Program        = xdpProgXdpntp
+	BoundProgram   = xdpProgXdpntpBound
+	NICClockMap    = xdpMapNicClock
+	PolicyVariable = xdpVarPolicy
+	BucketsMap     = xdpMapBuckets
+	CensusMap      = xdpMapCensus
+	RulesMap       = xdpMapRules
+	AddressesMap   = xdpMapAddresses
+	ClockMap       = xdpMapClock
+	CountersMap    = xdpMapCpus
+	IdentityMap    = xdpMapIdentity
+	PairsMap       = xdpMapPairs
+	QueuesMap      = xdpMapQueues
+	SettingsMap    = xdpMapSettings
+	SocketsMap     = xdpMapSockets
 )
 
 // The structs of bpf/layout.h.
@@ -31,6 +35,13 @@ const (
 type (
 	Address      = xdpAddress
 	AddressOwner = xdpAddressOwner
+	Boundary     = xdpBoundary
+	BucketSet    = xdpBucketSet
+	Census       = xdpCensus
+	CPU          = xdpCpu
+	Local        = xdpLocal
+	Policy       = xdpFixedPolicy
+	Sample       = xdpSample
 	Clock        = xdpClock
 	ClockSpan    = xdpClockSpan
 	ClockState   = xdpClockState
@@ -62,5 +73,15 @@ const (
 	MinPairSetBits   = uint32(xdpConstantMIN_PAIR_SET_BITS)
 	MaxPairAgeS      = uint64(xdpConstantMAX_PAIR_AGE_S)
 	PairWays         = int(xdpConstantPAIR_WAYS)
+	BucketWays       = int(xdpConstantBUCKET_WAYS)
+	BucketTimeBits   = uint64(xdpConstantBUCKET_TIME_BITS)
+	BucketTickBits   = uint64(xdpConstantBUCKET_TICK_BITS)
+	BucketSlack      = uint64(xdpConstantBUCKET_SLACK)
+	CapTickBits      = uint64(xdpConstantCAP_TICK_BITS)
+	SketchRegisters  = uint64(xdpConstantSKETCH_REGISTERS)
+	EpochBits        = uint64(xdpConstantEPOCH_BITS)
+	Samples          = uint64(xdpConstantSAMPLES)
+	ArrivalKinds     = uint8(xdpConstantARRIVAL_KINDS)
+	KissRate         = uint32(xdpConstantKISS_RATE)
 	ReplyTTL         = uint8(xdpConstantREPLY_TTL)
 )

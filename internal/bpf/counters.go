@@ -24,6 +24,9 @@ const (
 	ClockStepped  = xdpReasonCLOCK_STEPPED
 	Late          = xdpReasonLATE
 	SendFailed    = xdpReasonSEND_FAILED
+	Denied        = xdpReasonDENIED
+	RateLimited   = xdpReasonRATE_LIMITED
+	OverCap       = xdpReasonOVER_CAP
 )
 
 // ReasonNames are the reasons as metrics and status show them.
@@ -44,6 +47,9 @@ var ReasonNames = map[Reason]string{
 	ClockStepped:  "clock_stepped",
 	Late:          "late",
 	SendFailed:    "send_failed",
+	Denied:        "denied",
+	RateLimited:   "rate_limited",
+	OverCap:       "over_cap",
 }
 
 // Event is something counted that is not a packet's fate.
@@ -64,6 +70,8 @@ const (
 	RxHardware    = xdpEventRX_HARDWARE
 	RxMissing     = xdpEventRX_MISSING
 	RxImplausible = xdpEventRX_IMPLAUSIBLE
+	Leaked        = xdpEventLEAKED
+	Kissed        = xdpEventKISSED
 )
 
 // EventNames are the events as metrics and status show them.
@@ -81,6 +89,8 @@ var EventNames = map[Event]string{
 	RxHardware:    "rx_stamp_hardware",
 	RxMissing:     "rx_stamp_missing",
 	RxImplausible: "rx_stamp_implausible",
+	Leaked:        "rate_leaked",
+	Kissed:        "rate_kissed",
 }
 
 // Add adds to c what other holds, while other may be counting.
@@ -96,6 +106,7 @@ func (c *Counters) Add(other *Counters) {
 	add(c.Passed[:], other.Passed[:])
 	add(c.Dropped[:], other.Dropped[:])
 	add(c.Events[:], other.Events[:])
+	add(c.Arrivals[:], other.Arrivals[:])
 }
 
 // ReplyCounter returns the counter for a kind of reply.

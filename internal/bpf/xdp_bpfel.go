@@ -25,6 +25,29 @@ type xdpAddressOwner struct {
 	OnVlan    uint32
 }
 
+type xdpBoundary struct {
+	_    structs.HostLayout
+	High uint64
+	Low  uint64
+}
+
+type xdpBucketSet struct {
+	_    structs.HostLayout
+	Ways [8]uint64
+}
+
+type xdpCensus struct {
+	_       structs.HostLayout
+	HashKey [5]uint64
+	Unused1 [3]uint64
+	CapFull uint64
+	Unused2 [7]uint64
+	Sampled uint64
+	Unused3 [7]uint64
+	Sketch  [2][1024]uint64
+	Samples [16384]xdpSample
+}
+
 type xdpClock struct {
 	_          structs.HostLayout
 	Generation uint64
@@ -78,17 +101,35 @@ const (
 	xdpConstantPAIR_DELAY_BITS     xdpConstant = 28
 	xdpConstantMIN_PAIR_SET_BITS   xdpConstant = 10
 	xdpConstantMAX_PAIR_AGE_S      xdpConstant = 65536
+	xdpConstantBUCKET_WAYS         xdpConstant = 8
+	xdpConstantBUCKET_TIME_BITS    xdpConstant = 40
+	xdpConstantBUCKET_TICK_BITS    xdpConstant = 10
+	xdpConstantBUCKET_SLACK        xdpConstant = 10000
+	xdpConstantCAP_TICK_BITS       xdpConstant = 4
+	xdpConstantSKETCH_REGISTERS    xdpConstant = 1024
+	xdpConstantEPOCH_BITS          xdpConstant = 36
+	xdpConstantSAMPLES             xdpConstant = 16384
+	xdpConstantARRIVAL_KINDS       xdpConstant = 64
+	xdpConstantKISS_RATE           xdpConstant = 1380013125
 	xdpConstantWORKER_PATIENCE_NS  xdpConstant = 20000000
 	xdpConstantMAX_STAMP_AGE_NS    xdpConstant = 10000000
 	xdpConstantREPLY_TTL           xdpConstant = 64
 )
 
 type xdpCounters struct {
-	_       structs.HostLayout
-	Replies [2][2]uint64
-	Passed  [32]uint64
-	Dropped [32]uint64
-	Events  [32]uint64
+	_        structs.HostLayout
+	Replies  [2][2]uint64
+	Passed   [32]uint64
+	Dropped  [32]uint64
+	Events   [32]uint64
+	Arrivals [64]uint64
+}
+
+type xdpCpu struct {
+	_            structs.HostLayout
+	SampledTaiNs uint64
+	SampleShift  uint64
+	Counters     xdpCounters
 }
 
 type xdpEvent uint32
@@ -107,7 +148,36 @@ const (
 	xdpEventRX_HARDWARE    xdpEvent = 10
 	xdpEventRX_MISSING     xdpEvent = 11
 	xdpEventRX_IMPLAUSIBLE xdpEvent = 12
+	xdpEventLEAKED         xdpEvent = 13
+	xdpEventKISSED         xdpEvent = 14
 )
+
+type xdpFixedPolicy struct {
+	_            structs.HostLayout
+	HashKey      [5]uint64
+	RateInterval uint64
+	RateCredit   uint64
+	LeakBelow    uint64
+	KissBelow    uint64
+	CapInterval  uint64
+	CapCredit    uint64
+	Mask4        struct {
+		_     structs.HostLayout
+		Words [4]uint32
+	}
+	Mask6 struct {
+		_     structs.HostLayout
+		Words [4]uint32
+	}
+	RuleSlots   uint32
+	BucketMask  uint32
+	PairSetBits uint32
+	Port        uint16
+	AllowFirst  uint8
+	DropControl uint8
+	MinPoll     int8
+	Unused      [7]uint8
+}
 
 type xdpHandover struct {
 	_             structs.HostLayout
@@ -123,6 +193,14 @@ type xdpIdentity struct {
 	Generic       uint32
 	Name          [16]uint8
 	GenericReason [216]uint8
+}
+
+type xdpLocal struct {
+	_         structs.HostLayout
+	Mac       uint64
+	Ipv6      xdpAddress
+	Ipv4      uint32
+	Broadcast uint32
 }
 
 type xdpNicClock struct {
@@ -186,15 +264,27 @@ const (
 	xdpReasonCLOCK_STEPPED xdpReason = 14
 	xdpReasonLATE          xdpReason = 15
 	xdpReasonSEND_FAILED   xdpReason = 16
+	xdpReasonDENIED        xdpReason = 17
+	xdpReasonRATE_LIMITED  xdpReason = 18
+	xdpReasonOVER_CAP      xdpReason = 19
 )
 
+type xdpSample struct {
+	_       structs.HostLayout
+	Number  uint64
+	Client  xdpAddress
+	Weight  uint32
+	Flags   uint8
+	Refused uint8
+	Unused  [2]uint8
+}
+
 type xdpSettings struct {
-	_           structs.HostLayout
-	Mac         uint64
-	Port        uint32
-	DropControl uint32
-	PairSetBits uint32
-	Unused      uint32
+	_          structs.HostLayout
+	Generation uint64
+	Port       uint64
+	Unused     [6]uint64
+	Slots      [16]xdpLocal
 }
 
 // Names of all BPF objects in the ELF.
@@ -202,12 +292,15 @@ type xdpSettings struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	xdpMapAddresses      = "addresses"
+	xdpMapBuckets        = "buckets"
+	xdpMapCensus         = "census"
 	xdpMapClock          = "clock"
-	xdpMapCounters       = "counters"
+	xdpMapCpus           = "cpus"
 	xdpMapIdentity       = "identity"
 	xdpMapNicClock       = "nic_clock"
 	xdpMapPairs          = "pairs"
 	xdpMapQueues         = "queues"
+	xdpMapRules          = "rules"
 	xdpMapSettings       = "settings"
 	xdpMapSockets        = "sockets"
 	xdpProgXdpntp        = "xdpntp"
@@ -216,6 +309,7 @@ const (
 	xdpVarExportEvent    = "export_event"
 	xdpVarExportHandover = "export_handover"
 	xdpVarExportReason   = "export_reason"
+	xdpVarPolicy         = "policy"
 )
 
 // loadXdp returns the embedded CollectionSpec for xdp.
@@ -269,12 +363,15 @@ type xdpProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpMapSpecs struct {
 	Addresses *ebpf.MapSpec `ebpf:"addresses"`
+	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
+	Census    *ebpf.MapSpec `ebpf:"census"`
 	Clock     *ebpf.MapSpec `ebpf:"clock"`
-	Counters  *ebpf.MapSpec `ebpf:"counters"`
+	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
 	Identity  *ebpf.MapSpec `ebpf:"identity"`
 	NicClock  *ebpf.MapSpec `ebpf:"nic_clock"`
 	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
 	Queues    *ebpf.MapSpec `ebpf:"queues"`
+	Rules     *ebpf.MapSpec `ebpf:"rules"`
 	Settings  *ebpf.MapSpec `ebpf:"settings"`
 	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
 }
@@ -287,6 +384,7 @@ type xdpVariableSpecs struct {
 	ExportEvent    *ebpf.VariableSpec `ebpf:"export_event"`
 	ExportHandover *ebpf.VariableSpec `ebpf:"export_handover"`
 	ExportReason   *ebpf.VariableSpec `ebpf:"export_reason"`
+	Policy         *ebpf.VariableSpec `ebpf:"policy"`
 }
 
 // xdpObjects contains all objects after they have been loaded into the kernel.
@@ -310,12 +408,15 @@ func (o *xdpObjects) Close() error {
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpMaps struct {
 	Addresses *ebpf.Map `ebpf:"addresses"`
+	Buckets   *ebpf.Map `ebpf:"buckets"`
+	Census    *ebpf.Map `ebpf:"census"`
 	Clock     *ebpf.Map `ebpf:"clock"`
-	Counters  *ebpf.Map `ebpf:"counters"`
+	Cpus      *ebpf.Map `ebpf:"cpus"`
 	Identity  *ebpf.Map `ebpf:"identity"`
 	NicClock  *ebpf.Map `ebpf:"nic_clock"`
 	Pairs     *ebpf.Map `ebpf:"pairs"`
 	Queues    *ebpf.Map `ebpf:"queues"`
+	Rules     *ebpf.Map `ebpf:"rules"`
 	Settings  *ebpf.Map `ebpf:"settings"`
 	Sockets   *ebpf.Map `ebpf:"sockets"`
 }
@@ -323,12 +424,15 @@ type xdpMaps struct {
 func (m *xdpMaps) Close() error {
 	return _XdpClose(
 		m.Addresses,
+		m.Buckets,
+		m.Census,
 		m.Clock,
-		m.Counters,
+		m.Cpus,
 		m.Identity,
 		m.NicClock,
 		m.Pairs,
 		m.Queues,
+		m.Rules,
 		m.Settings,
 		m.Sockets,
 	)
@@ -342,6 +446,7 @@ type xdpVariables struct {
 	ExportEvent    *ebpf.Variable `ebpf:"export_event"`
 	ExportHandover *ebpf.Variable `ebpf:"export_handover"`
 	ExportReason   *ebpf.Variable `ebpf:"export_reason"`
+	Policy         *ebpf.Variable `ebpf:"policy"`
 }
 
 // xdpPrograms contains all programs after they have been loaded into the kernel.

@@ -51,10 +51,6 @@ func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 	if err != nil {
 		return nil, err
 	}
-	spec, err := clock.ParseSpec(c.Source)
-	if err != nil {
-		return nil, err
-	}
 	var kernel unix.Utsname
 	if err := unix.Uname(&kernel); err != nil {
 		return nil, err
@@ -64,7 +60,7 @@ func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 		judge("pins", c.PinDir+" is on a BPF filesystem", Limited, loader.ProbePinDir(c.PinDir)),
 		judge("af_xdp", "workers can serve interleaved requests", Limited, probeAFXDP()),
 		port(c.Port),
-		source(ctx, spec),
+		source(ctx, c.SourceSpec()),
 	}
 	for _, iface := range interfaces {
 		for _, f := range inspect(iface, c.PinDir) {

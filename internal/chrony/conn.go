@@ -38,6 +38,11 @@ func Dial(ctx context.Context, address string, timeout time.Duration) (*Conn, er
 	if err != nil {
 		return nil, cause(err)
 	}
+	// Its correction is for its own machine's clock.
+	if own := conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr(); !server.Addr().IsLoopback() && own.Unmap() != server.Addr() {
+		conn.Close()
+		return nil, errors.New("it is on another host; use ntp:HOST:PORT to follow one")
+	}
 	return &Conn{conn: conn, timeout: timeout}, nil
 }
 

@@ -15,6 +15,8 @@ type history struct {
 	last    sysclock.Instant
 	// rate is the last estimate of the slope.
 	rate float64
+	// straight means that the samples lie on a line.
+	straight bool
 }
 
 type sample struct {
@@ -32,6 +34,8 @@ const (
 	// A fast slew is read often enough that a change in it goes unseen for
 	// only this much error, and is trusted for ten times as much.
 	slewError = 100e-6
+	// A rate that is known to within the 15 ppm of dispersion lasts for the holdover.
+	maxRateNoise = 15e-6
 )
 
 // add records a correction that chronyd reported between two instants. It
@@ -40,6 +44,7 @@ func (h *history) add(asked, answered sysclock.Instant, correction float64) bool
 	if answered.SteppedSince(h.last) {
 		h.count = 0
 	}
+	h.straight = false
 	half := (answered.Mono - asked.Mono) / 2
 	h.last = asked
 	h.last.Mono, h.last.TAI = asked.Mono+half, asked.TAI.Add(half)
@@ -61,6 +66,7 @@ func (h *history) add(asked, answered sysclock.Instant, correction float64) bool
 	newer, newerNoise := slope(h.samples[1], h.samples[2])
 	if math.Abs(newer-older) <= olderNoise+newerNoise && math.Abs(newer) < maxSlewRate {
 		h.rate, _ = slope(h.samples[0], h.samples[2])
+		h.straight = true
 		return true
 	}
 	// A jump makes one slope steep; the gentler one is nearer the truth.
@@ -86,7 +92,6 @@ func (h *history) predict(r *reading, frequency float64) {
 	_, noise := slope(h.samples[0], h.samples[2])
 	switch {
 	case h.count < len(h.samples):
-		r.lifetime = time.Second
 	case math.Abs(h.rate+frequency) <= noise+math.Abs(frequency)/100:
 		// Under -x the clock is left alone, and the correction grows for ever.
 		r.rate = -frequency
@@ -95,6 +100,12 @@ func (h *history) predict(r *reading, frequency float64) {
 	default:
 		// A slew that has overshot, which chronyd will soon notice.
 		r.slewRate, r.slewFor = h.rate, 2*pollInterval
+	}
+	if !h.straight && math.Abs(correction) > slewError {
+		r.lifetime = time.Second
+	} else if noise > maxRateNoise {
+		// A correction of seconds is too coarsely reported to show a slow slew.
+		r.lifetime = max(seconds(10*slewError/noise), 2*time.Second)
 	}
 	if r.slewRate != 0 && math.Abs(correction) > slewError {
 		unseen := seconds(slewError / math.Abs(r.slewRate))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"xdpntp/internal/client"
@@ -19,6 +20,11 @@ type ntpSource struct {
 	client *client.Client
 	name   string
 	local  bool
+	server netip.Addr
+	// previous is the last reading, and quietUntil when a server elsewhere may be asked again.
+	previous   reading
+	quietUntil time.Time
+	lastErr    error
 }
 
 const (
@@ -27,16 +33,48 @@ const (
 	localBurst     = 3
 	localInterval  = time.Second
 	remoteInterval = 16 * time.Second
+	kissedInterval = 1024 * time.Second
+
+	// An offset from the system clock is a correction still to be made, and NTP
+	// does not say how fast. One that is seen to move is followed closely.
+	offsetLifetime = time.Minute
+	movingOffset   = 200 * time.Microsecond
+	movingInterval = 50 * time.Millisecond
 )
 
-var errOurselves = errors.New("that is xdpntp's own socket")
+var (
+	errOurselves = errors.New("that is xdpntp's own socket")
+	errKissed    = errors.New("it refuses us with kiss code")
+)
 
 func (s *ntpSource) read(ctx context.Context) (reading, error) {
-	r, err := s.ask(ctx)
-	if err != nil {
-		s.close()
-		return r, fmt.Errorf("NTP at %s: %w", s.address, err)
+	if time.Now().Before(s.quietUntil) {
+		return reading{}, s.lastErr
 	}
+	r, err := s.ask(ctx)
+	if err == nil && s.local && r.offset != 0 && s.previous.source == "" {
+		s.previous = r
+		time.Sleep(movingInterval)
+		r, err = s.ask(ctx)
+	}
+	if err != nil {
+		s.lastErr = fmt.Errorf("NTP at %s: %w", s.address, err)
+		if errors.Is(err, errKissed) && !s.local {
+			s.quietUntil = time.Now().Add(kissedInterval)
+		} else if !s.local {
+			s.quietUntil = time.Now().Add(remoteInterval)
+		}
+		s.close()
+		return r, s.lastErr
+	}
+	if r.offset != 0 {
+		r.lifetime = offsetLifetime
+	}
+	if moved := r.offset - s.previous.offset; s.local && s.previous.source != "" && moved.Abs() > movingOffset+r.noise+s.previous.noise {
+		r.lifetime, r.next = time.Second, movingInterval
+		r.rootDispersion += moved.Abs()
+	}
+	s.previous = r
 	return r, nil
 }
 
@@ -48,7 +86,7 @@ func (s *ntpSource) connect(ctx context.Context) error {
 	if s.client, err = client.Dial(server, client.Options{Version: 4}); err != nil {
 		return err
 	}
-	s.name, s.local = kindNTP+":"+server.String(), s.client.Local()
+	s.name, s.server, s.local = kindNTP+":"+server.String(), server.Addr(), s.client.Local()
 	if s.local && server.Port() == s.ownPort {
 		return errOurselves
 	}
@@ -67,7 +105,7 @@ func (s *ntpSource) ask(ctx context.Context) (reading, error) {
 		return reading{}, err
 	}
 	if code := best.Reply.ReferenceID.Text(0); best.Reply.Stratum == 0 && (code == "RATE" || code == "DENY" || code == "RSTR") {
-		return reading{}, fmt.Errorf("it refuses us with kiss code %s", code)
+		return reading{}, fmt.Errorf("%w %s", errKissed, code)
 	}
 	for i := 1; s.local && i < localBurst; i++ {
 		m, err := s.client.Query(ctx, answerTimeout)
@@ -83,7 +121,7 @@ func (s *ntpSource) ask(ctx context.Context) (reading, error) {
 
 func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) reading {
 	r := reading{
-		at: at, source: s.name, next: localInterval,
+		at: at, source: s.name, next: localInterval, noise: m.Delay() / 2,
 		leap: m.Reply.Leap, stratum: m.Reply.Stratum, referenceID: m.Reply.ReferenceID, reference: m.Reply.Reference,
 		rootDelay: m.Reply.RootDelay.Duration(), rootDispersion: m.Reply.RootDispersion.Duration(),
 	}
@@ -94,9 +132,11 @@ func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) readin
 		r.offset = m.Offset()
 	}
 	if !s.local {
+		// We are that server's client, not its mouthpiece.
 		r.next, r.rootDelay = remoteInterval, r.rootDelay+max(m.Delay(), 0)
+		r.stratum, r.referenceID = r.stratum+1, ntp.ReferenceIDOf(s.server)
 	}
-	if !m.Reply.Synchronised() || m.Reply.Transmit == 0 {
+	if !m.Reply.Synchronised() || r.stratum > ntp.MaxStratum || m.Reply.Transmit == 0 {
 		r.leap, r.offset, r.problem = ntp.LeapUnsynchronised, 0, "the daemon at "+s.address+" is not synchronised"
 	}
 	return r
@@ -105,6 +145,6 @@ func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) readin
 func (s *ntpSource) close() {
 	if s.client != nil {
 		s.client.Close()
-		s.client = nil
 	}
+	s.client, s.previous = nil, reading{}
 }

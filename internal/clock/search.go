@@ -45,6 +45,11 @@ func (s *search) read(ctx context.Context) (reading, error) {
 		return reading{}, errors.New(noDaemon)
 	}
 	r, err := s.kernel.read(ctx)
+	// Left alone, the kernel's error grows by 500 ppm, and it gives up only after
+	// nine hours. Less than that shows that someone else keeps the clock now.
+	if !s.heard.IsZero() && r.rootDispersion >= time.Since(s.heard)/2500 {
+		return reading{}, errors.New(noDaemon)
+	}
 	if r.next = retryInterval; !r.synchronised() {
 		r.problem = noDaemon + ", and " + r.problem
 	}

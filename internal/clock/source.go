@@ -31,6 +31,8 @@ type reading struct {
 	referenceID               ntp.ReferenceID
 	reference                 ntp.Timestamp
 	rootDelay, rootDispersion time.Duration
+	// noise is how far a measured offset may be out.
+	noise time.Duration
 	// lastCorrection is how far the source's last measurement moved its time, if it tells.
 	lastCorrection time.Duration
 	// smears means that the source hides leap seconds from its clients.

@@ -128,7 +128,7 @@ func TestHistoryPredictsChronydsCorrection(t *testing.T) {
 		"under -x, through 0":  {20e-6, func(s float64) float64 { return 1e-4 - 20e-6*s }, 0},
 		"slewing gently":       {20e-6, func(s float64) float64 { return max(1e-5-1e-6*s, 0) }, 0},
 		"slewing a leap":       {20e-6, func(s float64) float64 { return min(-1+s/12, 0) }, time.Second},
-		"just after an update": {0, func(s float64) float64 { return 0.25 * math.Min(math.Floor(s/0.4), 1) }, 0},
+		"just after an update": {0, func(s float64) float64 { return 0.25 * math.Min(math.Floor(s/0.4), 1) }, time.Second},
 	} {
 		var h history
 		start := instantAt("2026-12-18 00:00:00")

@@ -3,8 +3,10 @@ package clock
 import (
 	"context"
 	"log/slog"
+	"strings"
 	"time"
 
+	"xdpntp/internal/bpf"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
 )
@@ -26,10 +28,11 @@ type Tracker struct {
 	state ntp.Clock
 	// good is the last reading, if it was synchronised, and goodLeap the
 	// kernel's leap second at the time. They serve while the source is away.
-	good     *reading
-	goodLeap ntp.Leap
-	lost     bool
-	doubt    doubt
+	good      *reading
+	goodLeap  ntp.Leap
+	inherited *ntp.Clock
+	lost      bool
+	doubt     doubt
 
 	updated         sysclock.Instant
 	due             time.Time
@@ -39,6 +42,23 @@ type Tracker struct {
 // NewTracker follows a source. ownPort is where our own UDP socket listens, or 0.
 func NewTracker(spec Spec, holdover time.Duration, ownPort uint16, log *slog.Logger) *Tracker {
 	return &Tracker{source: spec.open(ownPort, holdover), holdover: holdover, log: log, state: ntp.Clock{LeapTaiNs: never}}
+}
+
+// Inherit has the tracker hold over from a state that an earlier process
+// published from a daemon, should that daemon be away just now.
+func (t *Tracker) Inherit(state *ntp.Clock) {
+	now, name := sysclock.Now(), string(state.Source[:])
+	if t.updated.TAI != 0 || !usable(state, now) || !strings.HasPrefix(name, kindChrony) && !strings.HasPrefix(name, kindNTP) {
+		return
+	}
+	t.inherited = state
+	if s, ok := t.source.(*search); ok {
+		s.heard = time.Now().Add(-now.TAI.Sub(ntp.TAI(state.MeasuredTaiNs)))
+	}
+}
+
+func usable(state *ntp.Clock, now sysclock.Instant) bool {
+	return state != nil && state.Check(now.TAI, now.Mono) == bpf.None && state.Synchronised(now.TAI)
 }
 
 // Problem says why the last state is not synchronised or is held over, or "".
@@ -113,7 +133,7 @@ func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
 	if r.raw = sysclock.Raw() - (sysclock.Now().Mono - r.at.Mono); t.doubt.check(previous, &r, t.holdover) {
 		r.leap, r.problem = ntp.LeapUnsynchronised, "the clock was stepped, and the source has not noticed"
 	}
-	t.state, t.good, t.lost = newState(&r, discipline.Leap, t.holdover), nil, false
+	t.state, t.good, t.inherited, t.lost = newState(&r, discipline.Leap, t.holdover), nil, nil, false
 	if r.synchronised() {
 		t.good, t.goodLeap = &r, discipline.Leap
 		t.report(slog.LevelInfo, "serving synchronised time", slog.String("source", r.source))
@@ -126,6 +146,12 @@ func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
 // holdOver goes on from the last good reading for as long as that holds.
 func (t *Tracker) holdOver(cause error) {
 	now, reason := sysclock.Now(), cause.Error()
+	const holding = "the source is gone; holding over from its last reading"
+	if usable(t.inherited, now) && now.TAI.Sub(ntp.TAI(t.inherited.MeasuredTaiNs)) < t.holdover {
+		t.state = *t.inherited
+		t.report(slog.LevelWarn, holding, slog.String("reason", reason))
+		return
+	}
 	if t.good != nil {
 		if !t.lost {
 			t.good.endSlew(now)
@@ -139,7 +165,7 @@ func (t *Tracker) holdOver(cause error) {
 		case uint64(now.TAI) >= t.state.ExpiresTaiNs:
 			reason += "; the holdover has run out"
 		default:
-			t.report(slog.LevelWarn, "the source is gone; holding over from its last reading", slog.String("reason", reason))
+			t.report(slog.LevelWarn, holding, slog.String("reason", reason))
 			return
 		}
 	}

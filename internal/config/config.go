@@ -1,12 +1,8 @@
-// Package config holds the daemon's settings, and the flags that set them.
+// Package config holds the daemon's settings. Each is a flag, and under the
+// same name a key of the configuration file.
 package config
 
 import (
-	"errors"
-	"fmt"
-	"net"
-	"slices"
-	"strconv"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -14,107 +10,79 @@ import (
 	"xdpntp/internal/clock"
 	"xdpntp/internal/ntp"
 	"xdpntp/loader"
+	"xdpntp/maps"
 	"xdpntp/userspace"
 )
 
 // ModeOff is the --xdp-mode that uses no BPF at all.
 const ModeOff = "off"
 
-// DefaultMetrics is where the HTTP server listens unless told otherwise.
-const DefaultMetrics = "127.0.0.1:9769"
-
-// Config is every setting of `serve`. `attach` takes those that XDP uses.
+// Config is every setting of `serve`. The other commands take those that concern them.
 type Config struct {
-	Interfaces  []string
-	XDPMode     string
-	PinDir      string
-	Port        uint16
-	Source      string
-	Holdover    time.Duration
-	DropControl bool
-	Pairs       int
+	// File is where the settings came from, if not from flags alone.
+	File string
 
-	Metrics                        string
-	Socket                         bool
+	Interfaces    []string
+	InterfaceWait time.Duration
+	XDPMode       string
+	PinDir        string
+	Source        string
+	Holdover      time.Duration
+	maps.Policy
+	maps.Sizes
+
+	Metrics string
+	Socket  bool
+	User    string
+
 	Timestamps                     string
 	ZeroCopy                       bool
 	RXCompensation, TXCompensation time.Duration
 }
 
-// AttachFlags defines the flags of `attach`, and sets their defaults.
-func (c *Config) AttachFlags(f *pflag.FlagSet) {
-	InterfaceFlag(f, &c.Interfaces)
-	PinDirFlag(f, &c.PinDir)
+// programFlags defines the settings that the XDP program needs.
+func (c *Config) programFlags(f *pflag.FlagSet) {
+	f.StringSliceVarP(&c.Interfaces, "interface", "i", nil, "network interface `NAME`; repeat for several")
+	f.StringVar(&c.PinDir, "pin-dir", loader.DefaultPinDir, "`FOLDER` on a BPF filesystem for the program's pins")
 	f.StringVar(&c.XDPMode, "xdp-mode", string(loader.Auto), "`MODE` of XDP: auto, native, generic, or off to serve from the UDP socket alone")
 	f.Uint16Var(&c.Port, "port", ntp.Port, "UDP `PORT` to serve")
 	f.StringVar(&c.Source, "source", "auto", "`SOURCE` of time: auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM]")
 	f.DurationVar(&c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
 	f.BoolVar(&c.DropControl, "drop-control", false, "drop modes 6 and 7 (ntpq, ntpdc) instead of passing them to the host")
 	f.IntVar(&c.Pairs, "pairs", 1<<21, "room for `N` interleaved timestamp pairs, of 8 bytes each")
+
+	f.Var((*prefixes)(&c.Allow), "allow", "serve this `CIDR`, and nobody who is not allowed; repeat for several")
+	f.Var((*prefixes)(&c.Deny), "deny", "do not serve this `CIDR`; repeat for several. The longest prefix wins")
+	f.Float64Var(&c.RateLimit, "rate-limit", 0, "answer `N` requests a second from each client, such as 0.5; 0 is no limit")
+	f.IntVar(&c.RateBurst, "rate-burst", 16, "let a client send `N` requests at once")
+	f.Float64Var(&c.RateLeak, "rate-leak", 0.25, "answer this `FRACTION` of a client's excess all the same")
+	f.Float64Var(&c.RateKiss, "rate-kod", 0, "send a kiss-o'-death for this `FRACTION` of a client's excess")
+	f.IntVar(&c.Prefix4, "rate-prefix4", 32, "count IPv4 addresses that share so many `BITS` as one client")
+	f.IntVar(&c.Prefix6, "rate-prefix6", 64, "count IPv6 addresses that share so many `BITS` as one client")
+	f.IntVar(&c.Clients, "rate-clients", 1<<19, "room for `N` clients' rates, of 8 bytes each")
+	f.Float64Var(&c.MaxReplies, "max-replies", 0, "answer `N` requests a second from everyone together; 0 is no cap")
 }
 
-// ServeFlags defines the flags of `serve`, and sets their defaults.
-func (c *Config) ServeFlags(f *pflag.FlagSet) {
-	c.AttachFlags(f)
-	f.StringVar(&c.Metrics, "metrics", DefaultMetrics, "`ADDR` to serve /metrics, /healthz and /status on, or off")
+// flags defines every setting, and gives c the defaults.
+func (c *Config) flags() *pflag.FlagSet {
+	f := pflag.NewFlagSet("", pflag.ContinueOnError)
+	c.programFlags(f)
+	f.DurationVar(&c.InterfaceWait, "interface-wait", 5*time.Second, "how long to wait at start if none of the interfaces exists yet")
+	f.StringVar(&c.Metrics, "metrics", "127.0.0.1:9769", "`ADDR` of the HTTP server for /metrics, /healthz and /status, or off")
 	f.BoolVar(&c.Socket, "socket", true, "open the UDP port if it is free; --socket=false leaves it for a daemon that starts later")
+	f.StringVar(&c.User, "user", "", "run as this `USER` once set up")
 	f.StringVar(&c.Timestamps, "timestamps", string(userspace.Auto), "`KIND` of timestamps: auto, hardware or software")
 	f.BoolVar(&c.ZeroCopy, "zero-copy", true, "use AF_XDP's zero-copy mode where it gives hardware transmit timestamps")
 	f.DurationVar(&c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
 	f.DurationVar(&c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
-}
-
-// InterfaceFlag defines --interface.
-func InterfaceFlag(f *pflag.FlagSet, names *[]string) {
-	f.StringSliceVarP(names, "interface", "i", nil, "network interface `NAME`; repeat for several")
-}
-
-// PinDirFlag defines --pin-dir.
-func PinDirFlag(f *pflag.FlagSet, dir *string) {
-	f.StringVar(dir, "pin-dir", loader.DefaultPinDir, "`FOLDER` on a BPF filesystem for the program's pins")
-}
-
-// ErrNoInterface means that no interface was named.
-var ErrNoInterface = errors.New("no interface given; name one with -i, as in -i eth0")
-
-// Validate checks the settings without looking at the machine.
-func (c *Config) Validate() error {
-	const maxHoldover, maxPairs = 30 * 24 * time.Hour, 1 << 28
-	_, sourceErr := clock.ParseSpec(c.Source)
-	switch {
-	case !slices.Contains([]string{string(loader.Auto), string(loader.Native), string(loader.Generic), ModeOff}, c.XDPMode):
-		return fmt.Errorf("--xdp-mode: use auto, native, generic or off, not %q", c.XDPMode)
-	case sourceErr != nil:
-		return fmt.Errorf("--source: %w", sourceErr)
-	case c.Port == 0:
-		return errors.New("--port: use a number from 1 to 65535")
-	case c.Holdover < time.Second || c.Holdover > maxHoldover:
-		return fmt.Errorf("--holdover: use a duration from 1s to 720h, not %s", c.Holdover)
-	case c.Pairs < 1 || c.Pairs > maxPairs:
-		return fmt.Errorf("--pairs: use a number from 1 to %d, not %d", maxPairs, c.Pairs)
-	case !slices.Contains([]userspace.Timestamps{"", userspace.Auto, userspace.Hardware, userspace.Software}, userspace.Timestamps(c.Timestamps)):
-		return fmt.Errorf("--timestamps: use auto, hardware or software, not %q", c.Timestamps)
-	case c.Timestamps == string(userspace.Hardware) && c.XDPMode == ModeOff:
-		return errors.New("--timestamps hardware needs XDP; the UDP socket has software timestamps")
-	case max(c.RXCompensation.Abs(), c.TXCompensation.Abs()) > time.Millisecond:
-		return errors.New("--rx-compensation and --tx-compensation: use a duration from -1ms to 1ms, such as 300ns")
-	case c.PinDir == "":
-		return errors.New("--pin-dir: give a folder on a BPF filesystem")
-	case c.MetricsEnabled() && !isListenAddress(c.Metrics):
-		return fmt.Errorf("--metrics: use HOST:PORT, as in %s, or off, not %q", DefaultMetrics, c.Metrics)
-	case len(c.Interfaces) == 0 && c.XDPMode != ModeOff:
-		return ErrNoInterface
-	}
-	return nil
+	return f
 }
 
 // MetricsEnabled reports whether there is to be an HTTP server.
 func (c *Config) MetricsEnabled() bool { return c.Metrics != "" && c.Metrics != "off" }
 
-func isListenAddress(address string) bool {
-	_, port, err := net.SplitHostPort(address)
-	if err == nil {
-		_, err = strconv.ParseUint(port, 10, 16)
-	}
-	return err == nil
+// SourceSpec returns the source, which has been validated.
+func (c *Config) SourceSpec() clock.Spec {
+	spec, _ := clock.ParseSpec(c.Source)
+	return spec
 }

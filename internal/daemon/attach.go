@@ -3,14 +3,15 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
-	"time"
+	"net/netip"
+	"strings"
 
 	"xdpntp/internal/clock"
 	"xdpntp/internal/config"
 	"xdpntp/internal/hostaddr"
 	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
 	"xdpntp/loader"
 	"xdpntp/maps"
 )
@@ -21,55 +22,77 @@ func Attach(ctx context.Context, c *config.Config, log *slog.Logger) ([]*loader.
 	if c.XDPMode == config.ModeOff {
 		return nil, errors.New("--xdp-mode off leaves nothing to attach; use `xdpntp serve` for the UDP socket alone")
 	}
-	tracker, err := newTracker(c, 0, log)
-	if err != nil {
-		return nil, err
-	}
+	tracker := clock.NewTracker(c.SourceSpec(), c.Holdover, 0, log)
 	defer tracker.Close()
-	options := loaderOptions(c, func() *ntp.Clock { return tracker.Update(ctx) })
+	options := loaderOptions(c, c.Compile(), firstState(ctx, tracker))
 	options.Persist = true
 	return loader.Attach(c.Interfaces, options)
 }
 
-func newTracker(c *config.Config, ownPort uint16, log *slog.Logger) (*clock.Tracker, error) {
-	spec, err := clock.ParseSpec(c.Source)
-	if err != nil {
-		return nil, err
+// stateFunc gives the state to publish in place of an old one, or nil if the context has ended.
+type stateFunc func(old *ntp.Clock) *ntp.Clock
+
+// firstState reads a tracker's source when that is first needed.
+func firstState(ctx context.Context, tracker *clock.Tracker) stateFunc {
+	var state *ntp.Clock
+	return func(old *ntp.Clock) *ntp.Clock {
+		if state == nil {
+			tracker.Inherit(old)
+			if read := tracker.Update(ctx); ctx.Err() == nil {
+				state = read
+			}
+		}
+		return state
 	}
-	return clock.NewTracker(spec, c.Holdover, ownPort, log), nil
 }
 
 // loaderOptions has each interface's maps filled in before they meet a packet.
-func loaderOptions(c *config.Config, state func() *ntp.Clock) loader.Options {
+func loaderOptions(c *config.Config, gate *maps.Gate, state stateFunc) loader.Options {
 	return loader.Options{
-		PinDir: c.PinDir, Mode: loader.Mode(c.XDPMode), Pairs: c.Pairs,
+		PinDir: c.PinDir, Mode: loader.Mode(c.XDPMode), Gate: gate, Sizes: c.Sizes,
 		Prepare: func(a *loader.Attachment) error {
 			host, err := hostaddr.Read()
 			if err != nil {
 				return err
 			}
-			publish(a.Maps, state())
-			a.Maps.Configure(maps.Settings{Port: c.Port, DropControl: c.DropControl})
+			next := state(a.Maps.Clock())
+			if next == nil {
+				return context.Canceled
+			}
+			forgetPairsOnJump(a.Maps.Pairs(), a.Maps.Clock(), next)
+			a.Maps.PublishClock(next)
 			return host.Apply(a.Ifindex, a.Maps)
 		},
 	}
 }
 
-func publish(set *maps.Set, state *ntp.Clock) {
-	forgetPairsOnJump(set.Pairs(), set.Clock(), state)
-	set.PublishClock(state)
-}
-
-// forgetPairsOnJump clears the pairs if served time is about to jump: they are
-// from a time that we no longer stand by.
-func forgetPairsOnJump(pairs *maps.Pairs, old, next *ntp.Clock) {
-	const jump = 10 * time.Millisecond
-	if old.ExpiresTaiNs == 0 {
-		return // nothing has been served
+// Audience says whom a policy serves. The operator must know: XDP runs before
+// the firewall, and before the host daemon's own rules.
+func Audience(p *maps.Policy) string {
+	list := func(prefixes []netip.Prefix) string {
+		const shown = 4
+		var texts []string
+		for _, prefix := range prefixes[:min(len(prefixes), shown)] {
+			texts = append(texts, prefix.String())
+		}
+		if len(prefixes) > shown {
+			texts = append(texts, fmt.Sprintf("%d more", len(prefixes)-shown))
+		}
+		return strings.Join(texts, ", ")
 	}
-	mono := sysclock.Now().Mono
-	at := func(c *ntp.Clock) ntp.Timestamp { return c.Time(ntp.TAI(c.TaiMinusMonoNs).Add(mono)) }
-	if at(next).Sub(at(old)).Abs() > jump {
-		pairs.Clear()
+	who := "everyone"
+	if len(p.Allow) > 0 {
+		who = "only " + list(p.Allow)
 	}
+	if len(p.Deny) > 0 {
+		who += " except " + list(p.Deny)
+	}
+	limits := "with no rate limit"
+	if p.RateLimit > 0 {
+		limits = fmt.Sprintf("at up to %g requests a second each", p.RateLimit)
+	}
+	if p.MaxReplies > 0 {
+		limits += fmt.Sprintf(", and %g a second in all", p.MaxReplies)
+	}
+	return fmt.Sprintf("serving %s, %s; XDP comes before the firewall and the host daemon's own rules", who, limits)
 }

@@ -7,203 +7,178 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
+	"os/signal"
 	"sync"
-
-	"golang.org/x/sync/errgroup"
+	"syscall"
+	"time"
 
 	"xdpntp/internal/config"
 	"xdpntp/internal/hostaddr"
 	"xdpntp/internal/metrics"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
-	"xdpntp/loader"
+	"xdpntp/internal/privilege"
 	"xdpntp/maps"
 	"xdpntp/userspace"
 )
 
+// daemon belongs to the goroutine that runs Serve. Others read it under mu,
+// which that goroutine holds to change it.
 type daemon struct {
-	config *config.Config
 	log    *slog.Logger
 	server userspace.Server
+	// fail ends the daemon with an error.
+	fail context.CancelCauseFunc
 
+	mu     sync.Mutex
+	config *config.Config
+	gate   *maps.Gate
+	shared *maps.Shared
 	socket *userspace.Socket
-	// socketPairs is the socket's table when no interface has one to share.
-	socketPairs *maps.Pairs
+	interfaces
 
-	mu          sync.Mutex
-	attachments []*loader.Attachment
+	stopClock, stopSocket, stopMetrics stopper
+	published                          time.Time
 }
 
-// Serve runs the daemon until the context ends.
-func Serve(ctx context.Context, c *config.Config, log *slog.Logger) error {
-	d := &daemon{config: c, log: log}
+// stopper ends a part of the daemon and waits for it. Nil means that it is not running.
+type stopper func()
+
+func (s *stopper) stop() {
+	if *s != nil {
+		(*s)()
+		*s = nil
+	}
+}
+
+// start runs a part of the daemon, whose failure is the daemon's.
+func (d *daemon) start(run func(context.Context) error) stopper {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() {
+		if err := run(ctx); err != nil {
+			d.fail(failure{err})
+		}
+	})
+	return func() {
+		cancel()
+		running.Wait()
+	}
+}
+
+// failure tells an error from a signal, as the cause of the daemon's end.
+type failure struct{ error }
+
+// Serve runs the daemon until the context ends. SIGHUP makes it load its settings again.
+func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.Logger) error {
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	defer signal.Stop(hangUps)
+	d := &daemon{config: c, log: log, gate: c.Compile()}
+	ctx, d.fail = context.WithCancelCause(ctx)
+	defer d.fail(nil)
 	defer d.close()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	// Subscribing first leaves no gap after the addresses are read.
 	changes, err := hostaddr.Changes(ctx)
-	if err != nil {
+	if err == nil {
+		err = d.setUp(ctx)
+	}
+	if err != nil && ctx.Err() == nil {
 		return err
 	}
 
-	var ownPort uint16
-	socketErr := errors.New("--socket=false leaves the UDP port alone")
-	if c.Socket {
-		if d.socket, socketErr = d.server.Listen(c.Port); socketErr == nil {
-			ownPort = c.Port
+	// Nothing announces a new number of queues.
+	tick := time.NewTicker(2 * time.Second)
+	defer tick.Stop()
+	for ctx.Err() == nil {
+		select {
+		case <-ctx.Done():
+		case <-hangUps:
+			d.reload(ctx, load)
+		case <-changes:
+			d.followInterfaces()
+			d.followAddresses()
+		case <-tick.C:
+			d.followQueues()
+			d.feedWatchdog()
 		}
 	}
-	tracker, err := newTracker(c, ownPort, log)
-	if err != nil {
-		return err
-	}
-	defer tracker.Close()
-	state := sync.OnceValue(func() *ntp.Clock { return tracker.Update(ctx) })
-	if err := d.attach(state, socketErr); err != nil {
-		return err
-	}
-	d.server.SetClock(state())
-
-	group, ctx := errgroup.WithContext(ctx)
-	if c.MetricsEnabled() {
-		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.Metrics)
-		if err != nil {
-			return fmt.Errorf("%w; choose another address with --metrics, or --metrics off", err)
-		}
-		log.Info("serving metrics", "url", "http://"+listener.Addr().String()+"/metrics")
-		group.Go(func() error { return metrics.Serve(ctx, listener, d.report) })
-	}
-	for _, a := range d.attachments {
-		wait, err := d.startWorkers(ctx, a)
-		if err != nil {
-			cancel()
-			return errors.Join(err, group.Wait())
-		}
-		group.Go(wait)
-	}
-	if d.socket != nil {
-		pairs := d.pairsForSocket()
-		group.Go(func() error { return d.socket.Run(ctx, pairs) })
-	}
-	group.Go(func() error { return tracker.Run(ctx, d.publish) })
-	group.Go(func() error { return d.followAddresses(ctx, changes) })
-	log.Info("ready")
-	return group.Wait()
-}
-
-// attach puts the program on the interfaces, or settles for the socket.
-func (d *daemon) attach(state func() *ntp.Clock, socketErr error) (err error) {
-	c := d.config
-	noXDP := errors.New("--xdp-mode is off")
-	if c.XDPMode != config.ModeOff {
-		options := loaderOptions(c, state)
-		options.HardwareRX = c.Timestamps != string(userspace.Software)
-		d.attachments, noXDP = loader.Attach(c.Interfaces, options)
-		if errors.Is(noXDP, loader.ErrNoBPFFS) && c.PinDir == loader.DefaultPinDir {
-			d.log.Warn("pinning nothing, so attach and detach will not find this daemon", "reason", noXDP)
-			options.PinDir = ""
-			d.attachments, noXDP = loader.Attach(c.Interfaces, options)
-		}
-		if noXDP != nil && (c.XDPMode != string(loader.Auto) || !errors.Is(noXDP, loader.ErrUnavailable)) {
-			return noXDP
-		}
-	}
-	switch {
-	case noXDP != nil && socketErr != nil:
-		return fmt.Errorf("nothing to serve from: %w, and %w", noXDP, socketErr)
-	case noXDP != nil:
-		d.log.Warn("no XDP: the UDP socket is the whole server, interleaved mode included", "port", c.Port, "reason", noXDP)
-	case socketErr != nil:
-		d.log.Info("no UDP socket: what XDP passes goes to the host's daemon", "reason", socketErr)
-	default:
-		d.log.Info("the UDP socket serves loopback, tunnels and what XDP passes", "port", c.Port)
+	if f, ok := errors.AsType[failure](context.Cause(ctx)); ok {
+		return f.error
 	}
 	return nil
 }
 
-func (d *daemon) startWorkers(ctx context.Context, a *loader.Attachment) (wait func() error, err error) {
-	c, log := d.config, d.log.With("interface", a.Name)
-	if a.ModeReason != "" {
-		log.Warn("fell back to generic XDP, which is slower", "reason", a.ModeReason)
+func (d *daemon) setUp(ctx context.Context) (err error) {
+	c := d.config
+	var user *privilege.User
+	if c.User != "" {
+		if user, err = privilege.Lookup(c.User); err != nil {
+			return err
+		}
 	}
-	wait, err = d.server.Start(ctx, userspace.Interface{
-		Ifindex: a.Ifindex, Maps: a.Maps, HardwareRX: a.HardwareRX, Timestamps: userspace.Timestamps(c.Timestamps),
-		ZeroCopy: c.ZeroCopy && a.Mode == loader.Native, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
-	}, log)
+	names, err := d.awaitInterfaces(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", a.Name, err)
+		return err
 	}
-	log.Info("serving", "xdp_mode", a.Mode, "adopted", a.Existed, "workers", a.Maps.Workers())
-	return wait, nil
-}
+	var listener net.Listener
+	if c.MetricsEnabled() {
+		// A second daemon had better hear that its interface is taken.
+		listener, err = new(net.ListenConfig).Listen(ctx, "tcp", c.Metrics)
+	}
+	metricsErr := err
+	socketErr := errors.New("--socket=false leaves the UDP port alone")
+	if c.Socket {
+		d.socket, socketErr = d.server.Listen(c.Port)
+	}
 
-func (d *daemon) pairsForSocket() *maps.Pairs {
-	if len(d.attachments) > 0 {
-		return d.attachments[0].Maps.Pairs()
+	d.server.SetGate(d.gate)
+	first := d.newClock(ctx, c)
+	defer first.abandon()
+	if err := d.attachFirst(names, first.state, user, socketErr); err != nil {
+		return err
 	}
-	d.socketPairs = maps.NewPairs(d.config.Pairs)
-	return d.socketPairs
-}
+	if metricsErr != nil {
+		return fmt.Errorf("%w; choose another address with --metrics, or --metrics off", metricsErr)
+	}
+	if d.startClock(first); ctx.Err() != nil {
+		return ctx.Err()
+	}
+	for _, s := range d.served {
+		if err := d.startWorkers(s); err != nil {
+			return err
+		}
+	}
+	d.followAddresses()
+	if err := d.dropPrivileges(user); err != nil {
+		return err
+	}
 
-func (d *daemon) publish(state *ntp.Clock) {
-	if d.socketPairs != nil {
-		forgetPairsOnJump(d.socketPairs, d.server.Clock(), state)
-	}
-	d.server.SetClock(state)
-	for _, a := range d.attachments {
-		publish(a.Maps, state)
-	}
-}
-
-func (d *daemon) followAddresses(ctx context.Context, changes <-chan struct{}) error {
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-changes:
-		}
-		host, err := hostaddr.Read()
-		for _, a := range d.attachments {
-			if host != nil {
-				err = errors.Join(err, host.Apply(a.Ifindex, a.Maps))
-			}
-		}
-		if err != nil {
-			d.log.Error("the program's addresses are out of date", "reason", err)
-		}
-	}
-}
-
-func (d *daemon) report() (*status.Report, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	state := status.DescribeClock(d.server.Clock())
-	report := &status.Report{PinDir: d.config.PinDir, Clock: &state}
-	for _, a := range d.attachments {
-		if !a.Attached() {
-			continue
-		}
-		i, err := status.DescribeInterface(a, true)
-		if err != nil {
-			return nil, err
-		}
-		report.Interfaces = append(report.Interfaces, i)
-	}
 	if d.socket != nil {
-		report.Socket = &status.Socket{Port: d.config.Port, Counters: status.DescribeCounters(d.socket.Counters())}
+		d.stopSocket = d.start(func(ctx context.Context) error { return d.socket.Run(ctx, d.shared) })
 	}
-	report.Conclude()
-	return report, nil
+	if listener != nil {
+		d.log.Info("serving metrics", "url", "http://"+listener.Addr().String()+"/metrics")
+		d.stopMetrics = d.start(func(ctx context.Context) error { return metrics.Serve(ctx, listener, d.report) })
+	}
+	d.log.Info(Audience(&c.Policy))
+	d.log.Info("ready")
+	notifyReady()
+	return nil
 }
 
 func (d *daemon) close() {
+	d.stopMetrics.stop()
+	// The program goes first, so that the socket answers until the end.
+	d.release(func(*served) bool { return true })
+	d.stopSocket.stop()
+	d.stopClock.stop()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for _, a := range d.attachments {
-		a.Close()
-	}
-	d.attachments = nil
 	if d.socket != nil {
 		d.socket.Close()
 	}
+	if d.shared != nil {
+		d.shared.Close()
+	}
+	d.socket, d.shared = nil, nil
 }

@@ -104,7 +104,7 @@ func (d *Datagram) parseIP(frame []byte, at int, ipv6 bool) bpf.Reason {
 	switch {
 	case len(udp) < udpLen:
 		return bpf.NotNTP
-	case length != int(binary.BigEndian.Uint16(udp[4:])) || length < udpLen || length > len(udp),
+	case length != int(binary.BigEndian.Uint16(udp[4:])) || length <= udpLen || length > len(udp),
 		ipv6 && binary.BigEndian.Uint16(udp[6:]) == 0,
 		!ipv6 && fold(sum(ip[:ipv4Len])) != 0:
 		return bpf.Malformed

@@ -25,7 +25,7 @@ func packets() (all []lab.Packet) {
 
 func TestTurnAroundAtEveryLength(t *testing.T) {
 	for _, p := range packets() {
-		for n := range len(p.Payload) + 1 {
+		for n := 1; n <= len(p.Payload); n++ {
 			var d frame.Datagram
 			if why := d.Parse(p.Frame()); why != bpf.None || d.Source() != p.From || d.Destination() != p.To {
 				t.Fatalf("%+v reads as %q, from %s to %s", p, bpf.ReasonNames[why], d.Source(), d.Destination())

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -70,8 +71,37 @@ func (h *Host) Apply(ifindex int, set *maps.Set) error {
 			far = append(far, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: mac, OnVLAN: trunk})
 		}
 	}
-	// One address may be on several devices, and the last one given counts.
+	// The last one given counts most: the device's own first, and not a link-local one.
+	slices.Reverse(near)
+	slices.SortStableFunc(near, func(a, b maps.Address) int { return rank(a.Addr) - rank(b.Addr) })
 	return set.SetAddresses(mac, append(far, near...))
+}
+
+func rank(addr netip.Addr) int {
+	if addr.IsLinkLocalUnicast() {
+		return 0
+	}
+	return 1
+}
+
+// FedBy returns the indexes of the devices whose every frame comes by way of
+// the given interfaces: themselves, their VLANs, and their bonds.
+func (h *Host) FedBy(ifindexes []int) map[uint32]bool {
+	fed := make(map[uint32]bool)
+	for index, device := range h.links {
+		for _, ifindex := range ifindexes {
+			lower := h.links[ifindex]
+			if lower == nil {
+				continue
+			}
+			// A bridge has other ports.
+			master := h.links[lower.Attrs().MasterIndex]
+			if receives, _ := h.receivesFrom(device, ifindex); receives && (master == nil || master.Type() == "bond") {
+				fed[uint32(index)] = true
+			}
+		}
+	}
+	return fed
 }
 
 // HasVLANs reports whether a VLAN device gets its frames from an interface.

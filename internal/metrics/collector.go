@@ -2,11 +2,13 @@
 package metrics
 
 import (
+	"strconv"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/ntp"
 	"xdpntp/internal/status"
 )
 
@@ -20,6 +22,8 @@ var (
 	passed    = describe("passed_total", "Packets that XDP passed to the host.", "interface", "reason")
 	dropped   = describe("dropped_total", "Packets dropped without a reply.", "interface", "path", "reason")
 	events    = describe("events_total", "Steps on the way to a reply: redirects, saved pairs, timestamps.", "interface", "path", "event")
+	arrivals  = describe("packets_total", "NTP packets that came for this host.", "interface", "version", "mode")
+	clients   = describe("clients", "An estimate of the distinct clients in the last 69 to 137 seconds.")
 
 	healthy       = describe("healthy", "1 while synchronised time is being served.")
 	interfaceInfo = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps", "tx_by")
@@ -61,6 +65,7 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	s := sink(out)
 	s.gauge(healthy, number(report.Healthy))
 	s.gauge(socketOpen, number(report.Socket != nil))
+	s.gauge(clients, report.Clients)
 	s.clock(report.Clock)
 	for _, i := range report.Interfaces {
 		s.gauge(interfaceInfo, 1, i.Name, i.Mode, i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy)
@@ -88,11 +93,16 @@ func (s sink) clock(c *status.Clock) {
 	s.gauge(age, c.Age)
 }
 
-// path gives every series, zeros too, so that a rate sees a counter's first step.
+// path gives zeros too, so that a rate sees a counter's first step.
 func (s sink) path(name, path string, c *status.Counters) {
 	for mode, f := range map[string]status.Families{"basic": c.Responses.Basic, "interleaved": c.Responses.Interleaved} {
 		s.counter(responses, f.IPv4, name, path, mode, "ipv4")
 		s.counter(responses, f.IPv6, name, path, mode, "ipv6")
+	}
+	for version, modes := range c.Arrivals {
+		for mode, count := range modes {
+			s.counter(arrivals, count, name, strconv.Itoa(int(version)), ntp.Mode(mode).String())
+		}
 	}
 	for _, reason := range bpf.ReasonNames {
 		s.counter(dropped, c.Dropped[reason], name, path, reason)

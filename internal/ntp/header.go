@@ -24,6 +24,10 @@ const (
 	ModePrivate
 )
 
+func (m Mode) String() string {
+	return [...]string{"none", "symmetric_active", "symmetric_passive", "client", "server", "broadcast", "control", "private"}[m&7]
+}
+
 // Leap is the leap indicator.
 type Leap uint8
 

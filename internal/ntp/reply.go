@@ -18,7 +18,14 @@ type Exchange struct {
 	// Received is when the request came; Sending, as near to when the reply
 	// will leave as is known.
 	Received, Sending TAI
+	// MinPoll is the rate limit's interval, or NoMinPoll.
+	MinPoll int8
+	// Kiss asks for a kiss-o'-death.
+	Kiss bool
 }
+
+// NoMinPoll is the MinPoll that raises nothing.
+const NoMinPoll = -128
 
 // Outcome says what kind of reply was made.
 type Outcome struct {
@@ -32,7 +39,7 @@ type Outcome struct {
 func (x *Exchange) Reply(request, reply *Header) Outcome {
 	now := x.Clock.Time(x.Received)
 	x.Clock.Describe(reply, x.Received, now)
-	reply.Version, reply.Poll, reply.Mode = request.Version, request.Poll, ModeServer
+	reply.Version, reply.Poll, reply.Mode = request.Version, max(request.Poll, x.MinPoll), ModeServer
 	if request.Mode == ModeActive {
 		reply.Mode = ModePassive
 	}
@@ -41,7 +48,10 @@ func (x *Exchange) Reply(request, reply *Header) Outcome {
 	reply.Transmit = after(now, x.Clock.Time(x.Sending))
 
 	var outcome Outcome
-	if !request.WantsInterleaved() {
+	if x.Kiss { // with real timestamps: some clients set their clock from any reply
+		reply.Leap, reply.Stratum, reply.ReferenceID = LeapUnsynchronised, 0, ReferenceID(bpf.KissRate)
+	}
+	if x.Kiss || !request.WantsInterleaved() {
 		return outcome
 	}
 	previous, interleaved := x.Pairs.Take(request.Origin, now)

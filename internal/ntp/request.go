@@ -2,6 +2,18 @@ package ntp
 
 import "xdpntp/internal/bpf"
 
+// IsRequest reports whether a packet with this first byte wants an answer,
+// from us or from the host.
+func IsRequest(flags byte, sourcePort uint16) bool {
+	switch _, version, mode := splitFlags(flags); mode {
+	case ModeNone: // version 1 had no mode: a client was whoever did not send from port 123
+		return version == 1 && sourcePort != Port
+	case ModeActive, ModeClient, ModeControl, ModePrivate:
+		return true
+	}
+	return false
+}
+
 // Classify says why a datagram is not a plain client request, or bpf.None.
 // bpf/request.h is the C twin.
 func Classify(payload []byte, sourcePort uint16) bpf.Reason {
@@ -18,8 +30,7 @@ func Classify(payload []byte, sourcePort uint16) bpf.Reason {
 		return bpf.Version
 	case mode == ModeActive:
 		return bpf.Symmetric
-	// Version 1 had no mode: a client was whoever did not send from port 123.
-	case mode != ModeClient && (mode != ModeNone || version != 1 || sourcePort == Port):
+	case !IsRequest(payload[0], sourcePort):
 		return bpf.NotRequest
 	case len(payload) > HeaderLen:
 		return bpf.Extended

@@ -34,6 +34,18 @@ func UDP(addr netip.Addr) (int, error) {
 	return fd, nil
 }
 
+// ReportExtras has a UDP socket of the address's family fill in Control.Extras.
+func ReportExtras(fd int, addr netip.Addr) (err error) {
+	level, options := unix.SOL_IPV6, []int{unix.IPV6_RECVFRAGSIZE, unix.IPV6_RECVHOPOPTS, unix.IPV6_RECVDSTOPTS, unix.IPV6_RECVRTHDR}
+	if addr.Is4() {
+		level, options = unix.SOL_IP, []int{unix.IP_RECVFRAGSIZE, unix.IP_RECVOPTS}
+	}
+	for _, option := range options {
+		err = errors.Join(err, unix.SetsockoptInt(fd, level, option, 1))
+	}
+	return err
+}
+
 // Timestamp has the socket take the timestamps that the SOF_TIMESTAMPING flags name.
 func Timestamp(fd, flags int) error {
 	const report = unix.SOF_TIMESTAMPING_SOFTWARE | unix.SOF_TIMESTAMPING_RAW_HARDWARE

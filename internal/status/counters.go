@@ -9,6 +9,8 @@ type Counters struct {
 	Passed    map[string]uint64 `json:"passed"`
 	Dropped   map[string]uint64 `json:"dropped"`
 	Events    map[string]uint64 `json:"events"`
+	// Arrivals counts NTP packets for this host, by version and then by mode.
+	Arrivals map[uint8]map[uint8]uint64 `json:"arrivals"`
 }
 
 // Responses counts replies by mode.
@@ -31,7 +33,17 @@ func DescribeCounters(c *bpf.Counters) Counters {
 	families := func(interleaved bool) Families {
 		return Families{IPv4: *c.ReplyCounter(interleaved, false), IPv6: *c.ReplyCounter(interleaved, true)}
 	}
+	arrivals := make(map[uint8]map[uint8]uint64)
+	for kind := range bpf.ArrivalKinds {
+		if version, count := kind>>3, c.Arrivals[kind]; count != 0 {
+			if arrivals[version] == nil {
+				arrivals[version] = make(map[uint8]uint64)
+			}
+			arrivals[version][kind&7] = count
+		}
+	}
 	return Counters{
+		Arrivals:  arrivals,
 		Responses: Responses{Basic: families(false), Interleaved: families(true)},
 		Passed:    named(c.Passed[:], bpf.ReasonNames),
 		Dropped:   named(c.Dropped[:], bpf.ReasonNames),

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"xdpntp/internal/sysclock"
 	"xdpntp/loader"
 )
 
@@ -30,7 +31,7 @@ func Gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) 
 	}
 	// The daemon's own list serves where it could not pin, or we cannot read pins.
 	if len(attachments) > 0 {
-		report.Interfaces = nil
+		report.Interfaces, report.Clients = nil, attachments[0].Maps.Clients(sysclock.Now().TAI)
 	}
 	for _, a := range attachments {
 		defer a.Close()
@@ -51,7 +52,7 @@ func askDaemon(ctx context.Context, address string) *Report {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+Path, nil)
-	if err != nil || address == "" {
+	if err != nil || address == "" || address == "off" {
 		return nil
 	}
 	direct := http.Client{Transport: &http.Transport{DisableKeepAlives: true}} // never by proxy

@@ -19,7 +19,9 @@ type Report struct {
 	Healthy bool   `json:"healthy"`
 	PinDir  string `json:"pin_dir"`
 	// Clock is the daemon's state, or else the first interface's.
-	Clock      *Clock      `json:"clock"`
+	Clock *Clock `json:"clock"`
+	// Clients estimates how many have asked in the last minute or two.
+	Clients    float64     `json:"clients"`
 	Interfaces []Interface `json:"interfaces"`
 	Socket     *Socket     `json:"socket"`
 }

@@ -41,6 +41,8 @@ func (r *Report) Text() string {
 	}
 	if len(lines) == 0 {
 		lines = append(lines, "not attached to any interface (looked in "+r.PinDir+")")
+	} else {
+		lines = append(lines, fmt.Sprintf("about %.0f clients in the last minute or two", r.Clients))
 	}
 	for i := range lines {
 		lines[i] = text.Line(lines[i])

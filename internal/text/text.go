@@ -1,4 +1,4 @@
-// Package text makes outside text safe to print.
+// Package text reads text as people save it, and makes outside text safe to print.
 package text
 
 import (

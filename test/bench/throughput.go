@@ -79,7 +79,7 @@ func (b *bench) throughput() {
 			ratio(r, r.versus, 1, " ×"), ratio(r, reflector, 100, "%"), r.bad, r.lost))
 		faults += r.bad + r.lost
 	}
-	table(fmt.Sprintf("Replies a second on one core, load included: median of %d × %s, %d requests in flight", b.rounds, b.window, load.InFlight),
+	table(fmt.Sprintf("Replies a second on one core, load included: median of %d × %s, %d requests in flight", b.rounds, b.window, load.MaxInFlight),
 		"server\treplies/s\trange\tns each\tto chronyd\tof reflector\tbad\tlost", lines)
 	if faults > 0 {
 		b.Must(errors.New("replies were bad or lost"))

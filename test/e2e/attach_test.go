@@ -132,7 +132,6 @@ func TestSeveralInterfacesAllOrNothing(t *testing.T) {
 			return h.Xdpntp(command, slices.Concat([]string{"--source", "local", "-i", a.Name, "-i", name}, more)...)
 		}
 		expect.Refusal(t, h, with(taken.Name), "veth2", `"their_firewall"`, "left alone")
-		expect.Refusal(t, h, with("eth9"), `"eth9"`, "no such interface", `"veth1"`)
 		expect.Refusal(t, h, with("lo"), "lo: not an Ethernet interface")
 		// This one fails only after the first is attached.
 		output, code := h.Run(with("br.0", "--xdp-mode", "native")...)
@@ -141,6 +140,8 @@ func TestSeveralInterfacesAllOrNothing(t *testing.T) {
 		}
 		expect.NothingLeft(t, h, a.Name, "br.0")
 	}
+	expect.Refusal(t, h, h.Xdpntp("attach", "-i", a.Name, "-i", "eth9"), `"eth9"`, "no such interface", `"veth1"`)
+	expect.Refusal(t, h, h.Xdpntp("serve", "-i", "eth9", "--interface-wait", "0s"), `"eth9"`, "no such interface", `"veth1"`)
 	expect.Contains(t, detach(taken), "was not attached")
 	if expect.ProgramID(h, taken.Name) != theirs {
 		t.Error("the other program was not left alone")

@@ -256,3 +256,24 @@ func TestLeapSecondWithNoProcessRunning(t *testing.T) {
 		t.Errorf("the leap indicator went: %s", got)
 	}
 }
+
+func TestARestartHoldsOverWhileTheDaemonIsAway(t *testing.T) {
+	w := newWire(t)
+	host := w.Server.Reference("port 0")
+	w.Attach("--source", "auto")
+	host.Stop()
+	expect.Contains(t, w.Serve("--source", "auto").Output(), "holding over")
+	if h := w.Client.NTP(w.Server4, false).Ask().Reply; h.Stratum != 1 {
+		t.Errorf("%+v", h)
+	}
+}
+
+func TestAServerOnAnotherHostIsAStratumAway(t *testing.T) {
+	w := newWire(t)
+	w.Client.Reference("bindcmdaddress "+w.Client4.String(), "cmdallow")
+	expect.Contains(t, w.Attach("--source", "chrony:"+w.Client4.String()), "it is on another host")
+	w.Attach("--source", "ntp:"+w.Client4.String()+":123")
+	if h := w.Client.NTP(w.Server4, false).Ask().Reply; h.Stratum != 2 || h.ReferenceID.Text(2) != w.Client4.String() {
+		t.Errorf("%+v", h)
+	}
+}

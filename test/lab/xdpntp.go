@@ -44,9 +44,9 @@ func (w *Wire) args(more []string) []string {
 }
 
 // Status returns what `xdpntp status --json` says.
-func (h *Host) Status() *status.Report {
+func (h *Host) Status(args ...string) *status.Report {
 	var report status.Report
-	h.Must(json.Unmarshal([]byte(h.MustRun(h.Xdpntp("status", "--json")...)), &report))
+	h.Must(json.Unmarshal([]byte(h.MustRun(h.Xdpntp("status", append(args, "--json")...)...)), &report))
 	return &report
 }
 

@@ -3,6 +3,7 @@
 package load
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"net/netip"
@@ -19,8 +20,8 @@ import (
 
 //go:generate go tool bpf2go -target bpfel -tags linux -output-stem load load load.c
 
-// InFlight is how many requests are on their way at any time. A veth's ring holds 256.
-const InFlight = 192
+// MaxInFlight leaves a little room in a veth's ring, which holds 256.
+const MaxInFlight = 192
 
 // Shape says what requests to make.
 type Shape struct {
@@ -28,6 +29,8 @@ type Shape struct {
 	// Sources is how many client addresses take turns; 65,536 if 0. IPv4 has no
 	// more to give, and IPv6 gives each a /64.
 	Sources uint32
+	// InFlight is how many requests are on their way at any time; MaxInFlight if 0.
+	InFlight uint64
 	// Reflected puts a bare XDP reflector where the server would be.
 	Reflected bool
 }
@@ -59,9 +62,7 @@ var (
 
 // New sets the wire up. The client's end passes other traffic as before.
 func New(w *lab.Wire, shape Shape) *Load {
-	if shape.Sources == 0 {
-		shape.Sources = 1 << 16
-	}
+	shape.Sources, shape.InFlight = cmp.Or(shape.Sources, 1<<16), cmp.Or(shape.InFlight, MaxInFlight)
 	l := &Load{wire: w, shape: shape, tap: w.Client.Tap(w.Name, false), first: firstIPv4}
 	if shape.IPv6 {
 		l.first = firstIPv6
@@ -130,11 +131,11 @@ func (l *Load) Run(cpu int, limit time.Duration, during func()) Tally {
 	run.DeadlineMonoNs = 0
 	h.Must(l.objects.Run.Set(run))
 	total := l.Tally().Sub(before)
-	for patience := time.Now().Add(2 * time.Second); total.retired < InFlight && time.Now().Before(patience); {
+	for patience := time.Now().Add(2 * time.Second); total.retired < l.shape.InFlight && time.Now().Before(patience); {
 		time.Sleep(5 * time.Millisecond)
 		total = l.Tally().Sub(before)
 	}
-	total.Lost = InFlight - min(total.retired, InFlight)
+	total.Lost = l.shape.InFlight - min(total.retired, l.shape.InFlight)
 	return total
 }
 
@@ -144,7 +145,7 @@ func (l *Load) seeds() (frames [][]byte) {
 		server = l.wire.Server6
 	}
 	p := l.wire.Packet(server, nil)
-	for i := range uint32(InFlight) {
+	for i := range uint32(l.shape.InFlight) {
 		address := l.first.AsSlice()
 		client := binary.BigEndian.Uint32(clientWord(address)) + i%l.shape.Sources
 		binary.BigEndian.PutUint32(clientWord(address), client)

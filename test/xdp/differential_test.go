@@ -111,7 +111,7 @@ func goVerdict(d *frame.Datagram, f []byte) (why bpf.Reason, parsed bool) {
 
 func TestCAndGoAgree(t *testing.T) {
 	r := newRig(t)
-	goPairs := maps.NewPairs(1)
+	goPairs := maps.NewShared(sizes).Pairs()
 	seen := make(map[string]int)
 	rapid.Check(t, func(t *rapid.T) {
 		state := anyClock(t)
@@ -150,7 +150,7 @@ func TestCAndGoAgree(t *testing.T) {
 		if why := ntp.Parse(d.Payload, d.SourcePort(), &request); why != bpf.None {
 			t.Fatalf("the Go responder refuses it as %s", bpf.ReasonNames[why])
 		}
-		exchange := ntp.Exchange{Clock: state, Pairs: takeOnly{goPairs}, Received: at, Sending: at}
+		exchange := ntp.Exchange{Clock: state, Pairs: takeOnly{goPairs}, Received: at, Sending: at, MinPoll: ntp.NoMinPoll}
 		outcome := exchange.Reply(&request, &reply)
 		// The program leaves Ethernet padding on.
 		if want := d.TurnAround(reply.Append(nil)); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {

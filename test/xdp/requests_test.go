@@ -186,7 +186,7 @@ func TestEachArrivalGetsItsFate(t *testing.T) {
 
 func TestSettingsChangeThePortAndDropControl(t *testing.T) {
 	r := newRig(t)
-	r.Configure(maps.Settings{Port: 1123, DropControl: true})
+	r.load(maps.Policy{Port: 1123, DropControl: true})
 	p := packet(server4, plainRequest.Append(nil))
 	if got := r.run(p.Frame()); got.verdict != pass {
 		t.Errorf("port 123: verdict %d, want pass", got.verdict)

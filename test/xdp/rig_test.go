@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -65,18 +66,39 @@ func newRig(t *testing.T) *rig {
 	r := &rig{must: lab.New(t).Must}
 	spec, err := bpf.Spec()
 	r.must(err)
-	delete(spec.Programs, bpf.BoundProgram)
+	sizes.Apply(spec)
+	spec.Programs = nil
+	delete(spec.Maps, bpf.RulesMap)
 	collection, err := ebpf.NewCollection(spec)
 	r.must(err)
 	t.Cleanup(collection.Close)
-	r.program = collection.Programs[bpf.Program]
-	r.Set, err = maps.Open(collection.Maps)
+	own := make(map[string]*ebpf.Map)
+	for name, m := range collection.Maps {
+		if !strings.HasPrefix(name, ".") {
+			own[name] = m
+		}
+	}
+	r.Set, err = maps.Open(own)
 	r.must(err)
-	t.Cleanup(r.Close)
-	r.Configure(maps.Settings{Port: ntp.Port})
+	t.Cleanup(func() { r.program.Close(); r.Close() })
+	r.load(maps.Policy{})
 	r.must(r.SetAddresses(ourMAC, addresses))
 	r.PublishClock(goodClock())
 	return r
+}
+
+// sizes are small enough for the tables to fill.
+var sizes = maps.Sizes{Clients: 256}
+
+// load has the verifier take the program with a policy.
+func (r *rig) load(policy maps.Policy) *maps.Gate {
+	spec, err := bpf.Spec()
+	r.must(err)
+	r.program.Close()
+	gate := policy.Compile()
+	r.program, err = r.Load(spec, bpf.Program, gate)
+	r.must(err)
+	return gate
 }
 
 // goodClock serves the system clock at stratum 2.

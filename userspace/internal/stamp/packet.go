@@ -37,10 +37,7 @@ func NewPacketSocket(ifindex, batch int, hardware bool) (Transmitter, error) {
 		unix.Close(fd)
 		return nil, fmt.Errorf("setting up a packet socket: %w", err)
 	}
-	p := &packetSocket{Collector: NewCollector(fd, batch), outbox: sock.NewOutbox(batch)}
-	// Binding to a link that is down leaves an error, which would wake every poll.
-	_, _ = unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ERROR)
-	return p, nil
+	return &packetSocket{Collector: NewCollector(fd, batch), outbox: sock.NewOutbox(batch)}, nil
 }
 
 func (p *packetSocket) Send(frames [][]byte) int { return p.outbox.Send(p.fd, frames) }

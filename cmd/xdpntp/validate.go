@@ -1,0 +1,37 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"xdpntp/internal/config"
+	"xdpntp/internal/daemon"
+)
+
+func validateCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "validate FILE",
+		Short:   "Check a configuration file without serving",
+		Long:    "Check a configuration file as \"serve\" would read it, and say whom it serves.",
+		Example: "  xdpntp validate /etc/xdpntp/xdpntp.toml",
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 {
+				return cmd.Flags().Set("config", args[0])
+			}
+			if len(args) > 1 || !cmd.Flags().Changed("config") {
+				return usageError(errors.New("name one file, as in `xdpntp validate xdpntp.toml`"))
+			}
+			return nil
+		},
+		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
+			say(cmd, c.File+" is valid: "+daemon.Audience(&c.Policy))
+			if c.NeedInterface() != nil {
+				say(cmd, "it names no interface, so `serve` needs -i")
+			}
+			return nil
+		}),
+	}
+	config.AddFlags(cmd.Flags(), "interface")
+	return cmd
+}

@@ -1,0 +1,103 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"xdpntp/internal/clock"
+)
+
+// MaxRules is the most --allow and --deny prefixes together.
+const MaxRules = 500_000
+
+// ErrNoInterface means that no interface was named.
+var ErrNoInterface = errors.New("no interface given; name one with -i, as in -i eth0")
+
+// NeedInterface fails if XDP is to be used and no interface is named.
+func (c *Config) NeedInterface() error {
+	if len(c.Interfaces) == 0 && c.XDPMode != ModeOff {
+		return ErrNoInterface
+	}
+	return nil
+}
+
+// validate checks the settings without looking at the machine, and names the key at fault.
+func (c *Config) validate() (key string, err error) {
+	_, sourceErr := clock.ParseSpec(c.Source)
+	for _, check := range slices.Concat([]check{
+		{"xdp-mode", oneOf(c.XDPMode, "auto", "native", "generic", ModeOff)},
+		{"source", sourceErr},
+		{"port", within(c.Port, 1, 65535)},
+		{"holdover", within(c.Holdover, time.Second, 720*time.Hour)},
+		{"interface", unless(!slices.Contains(c.Interfaces, ""), "a name is empty")},
+		{"interface-wait", within(c.InterfaceWait, 0, 720*time.Hour)},
+		{"pairs", within(c.Pairs, 1, 1<<27)},
+		{"pin-dir", unless(c.PinDir != "", "give a folder on a BPF filesystem")},
+		{"metrics", unless(!c.MetricsEnabled() || isListenAddress(c.Metrics), "use HOST:PORT, as in 127.0.0.1:9769, or off")},
+		{"timestamps", oneOf(c.Timestamps, "auto", "hardware", "software")},
+		{"timestamps", unless(c.Timestamps != "hardware" || c.XDPMode != ModeOff, "hardware needs XDP; the UDP socket has software timestamps")},
+		{"rx-compensation", within(c.RXCompensation, -time.Millisecond, time.Millisecond)},
+		{"tx-compensation", within(c.TXCompensation, -time.Millisecond, time.Millisecond)},
+	}, c.limitChecks()) {
+		if check.err != nil {
+			return check.key, check.err
+		}
+	}
+	return "", nil
+}
+
+type check struct {
+	key string
+	err error
+}
+
+func (c *Config) limitChecks() []check {
+	// A bucket's clock goes round in 13 days.
+	const longestRefill = 24 * 3600
+	rulesKey := "deny"
+	if len(c.Allow) > len(c.Deny) {
+		rulesKey = "allow"
+	}
+	return []check{
+		{rulesKey, unless(len(c.Allow)+len(c.Deny) <= MaxRules, fmt.Sprintf("there are %d rules, and the limit is %d", len(c.Allow)+len(c.Deny), MaxRules))},
+		{"rate-limit", within(c.RateLimit, 0, 100_000)},
+		{"rate-burst", within(c.RateBurst, 1, 1_000_000)},
+		{"rate-limit", unless(c.RateLimit == 0 || float64(c.RateBurst)/c.RateLimit <= longestRefill, "at this rate a burst would take over a day to earn; raise it, or lower rate-burst")},
+		{"rate-leak", within(c.RateLeak, 0, 1)},
+		{"rate-kod", within(c.RateKiss, 0, 1)},
+		{"rate-kod", unless(c.RateLeak+c.RateKiss <= 1+1e-9, fmt.Sprintf("it and rate-leak (%g) are fractions of the same excess, and must not add up to more than 1", c.RateLeak))},
+		{"rate-prefix4", within(c.Prefix4, 1, 32)},
+		{"rate-prefix6", within(c.Prefix6, 1, 128)},
+		{"rate-clients", within(c.Clients, 1, 1<<27)},
+		{"max-replies", unless(c.MaxReplies == 0 || c.MaxReplies >= 1 && c.MaxReplies <= 1e9, "use 0, or from 1 to 1e9")},
+	}
+}
+
+func unless(ok bool, problem string) error {
+	if ok {
+		return nil
+	}
+	return errors.New(problem)
+}
+
+func within[T int | uint16 | float64 | time.Duration](value, least, most T) error {
+	return unless(value >= least && value <= most, fmt.Sprintf("use a value from %v to %v, not %v", least, most, value))
+}
+
+func oneOf(value string, choices ...string) error {
+	last := len(choices) - 1
+	return unless(slices.Contains(choices, value), fmt.Sprintf("use %s or %s, not %q", strings.Join(choices[:last], ", "), choices[last], value))
+}
+
+func isListenAddress(address string) bool {
+	_, port, err := net.SplitHostPort(address)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	return err == nil
+}

@@ -1,0 +1,80 @@
+package daemon
+
+import (
+	"context"
+
+	"xdpntp/internal/config"
+	"xdpntp/loader"
+)
+
+// reload applies the settings as they are now, or keeps the old ones whole.
+func (d *daemon) reload(ctx context.Context, load config.Loader) {
+	notifyReloading()
+	defer notifyReady()
+	next, err := load()
+	if err == nil {
+		err = next.NeedInterface()
+	}
+	if err == nil {
+		err = d.apply(ctx, next)
+	}
+	if err != nil {
+		d.log.Error("not reloaded; the running configuration stays", "reason", err)
+		return
+	}
+	d.log.Info(Audience(&next.Policy))
+	d.log.Info("reloaded")
+}
+
+func (d *daemon) apply(ctx context.Context, next *config.Config) error {
+	old := d.config
+	if keys := keepFixed(old, next); len(keys) > 0 {
+		d.log.Warn("some settings change only at a restart, and keep their values", "keys", keys)
+	}
+	gate := next.Compile()
+	var attachments []*loader.Attachment
+	for _, s := range d.served {
+		attachments = append(attachments, s.Attachment)
+	}
+	if err := loader.Reload(attachments, gate); err != nil {
+		return err
+	}
+	d.mu.Lock()
+	d.config, d.gate = next, gate
+	d.mu.Unlock()
+	d.server.SetGate(gate)
+
+	if next.Source != old.Source || next.Holdover != old.Holdover {
+		d.startClock(d.newClock(ctx, next))
+	}
+	if next.ZeroCopy != old.ZeroCopy || next.RXCompensation != old.RXCompensation || next.TXCompensation != old.TXCompensation {
+		for _, s := range d.served {
+			d.restartWorkers(s)
+		}
+	}
+	clear(d.detached)
+	clear(d.problems)
+	d.followInterfaces()
+	d.followAddresses()
+	return nil
+}
+
+// keepFixed puts back the settings that cannot change in a running daemon, and names them.
+func keepFixed(old, next *config.Config) (keys []string) {
+	keep(&keys, "port", old.Port, &next.Port)
+	keep(&keys, "pin-dir", old.PinDir, &next.PinDir)
+	keep(&keys, "xdp-mode", old.XDPMode, &next.XDPMode)
+	keep(&keys, "metrics", old.Metrics, &next.Metrics)
+	keep(&keys, "socket", old.Socket, &next.Socket)
+	keep(&keys, "user", old.User, &next.User)
+	keep(&keys, "timestamps", old.Timestamps, &next.Timestamps)
+	keep(&keys, "pairs", old.Pairs, &next.Pairs)
+	keep(&keys, "rate-clients", old.Clients, &next.Clients)
+	return keys
+}
+
+func keep[T comparable](keys *[]string, key string, old T, next *T) {
+	if *next != old {
+		*next, *keys = old, append(*keys, key)
+	}
+}

@@ -1,0 +1,109 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"xdpntp/internal/config"
+	"xdpntp/internal/nic"
+	"xdpntp/internal/privilege"
+	"xdpntp/loader"
+	"xdpntp/maps"
+)
+
+// awaitInterfaces returns those of the configured names that exist, once any does.
+func (d *daemon) awaitInterfaces(ctx context.Context) ([]string, error) {
+	c := d.config
+	if c.XDPMode == config.ModeOff {
+		return nil, nil
+	}
+	for deadline, said := time.Now().Add(c.InterfaceWait), false; ; said = true {
+		var missing error
+		present := slices.DeleteFunc(slices.Clone(c.Interfaces), func(name string) bool {
+			_, err := nic.Resolve([]string{name})
+			if errors.Is(err, nic.ErrMissing) {
+				missing = err
+			}
+			return errors.Is(err, nic.ErrMissing)
+		})
+		if len(present) > 0 {
+			return present, nil
+		}
+		if time.Now().After(deadline) {
+			return nil, missing
+		}
+		if !said && c.InterfaceWait > 10*time.Second {
+			d.log.Warn("waiting for an interface", "reason", missing)
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(50 * time.Millisecond):
+		}
+	}
+}
+
+// attachFirst puts the program on the interfaces, or settles for the socket.
+func (d *daemon) attachFirst(names []string, state stateFunc, user *privilege.User, socketErr error) (err error) {
+	c := d.config
+	noXDP := errors.New("--xdp-mode is off")
+	if c.XDPMode != config.ModeOff {
+		if noXDP = d.choosePinDir(user); noXDP == nil {
+			noXDP = d.attach(names, state, false)
+		}
+		if noXDP != nil && (c.XDPMode != string(loader.Auto) || !errors.Is(noXDP, loader.ErrUnavailable)) {
+			return noXDP
+		}
+	}
+	switch d.xdp = noXDP == nil; {
+	case !d.xdp && socketErr != nil:
+		return fmt.Errorf("nothing to serve from: %w, and %w", noXDP, socketErr)
+	case !d.xdp:
+		d.log.Warn("no XDP: the UDP socket is the whole server, interleaved mode included", "port", c.Port, "reason", noXDP)
+		d.shared = maps.NewShared(c.Sizes)
+		return nil
+	case socketErr != nil:
+		d.log.Info("no UDP socket: what XDP passes goes to the host's daemon", "reason", socketErr)
+	default:
+		d.log.Info("the UDP socket serves loopback, tunnels and what XDP passes", "port", c.Port)
+	}
+	// The tables must outlive any one interface.
+	if d.shared, err = d.served[0].Maps.Clone(); err == nil {
+		d.noteMissing(names)
+	}
+	return err
+}
+
+func (d *daemon) choosePinDir(user *privilege.User) error {
+	if err := loader.ProbePrivileges(); err != nil {
+		return err
+	}
+	d.pinDir = d.config.PinDir
+	err := loader.ProbePinDir(d.pinDir)
+	switch {
+	case (errors.Is(err, loader.ErrNoBPFFS) || errors.Is(err, os.ErrPermission)) && d.pinDir == loader.DefaultPinDir:
+		d.log.Warn("pinning nothing, so attach, detach and top will not find this daemon", "reason", err)
+		d.pinDir = ""
+		return nil
+	case err != nil || user == nil:
+		return err
+	}
+	// Only root may pass through /sys/fs/bpf, so the user must be inside already.
+	d.pinDir = "."
+	return errors.Join(os.MkdirAll(d.config.PinDir, 0o700), os.Chdir(d.config.PinDir))
+}
+
+func (d *daemon) dropPrivileges(user *privilege.User) error {
+	if user != nil {
+		for _, s := range d.served {
+			if err := s.Chown(user.UID, user.GID); err != nil {
+				return fmt.Errorf("--user: giving it the pins: %w", err)
+			}
+		}
+	}
+	return privilege.Drop(user, d.xdp)
+}

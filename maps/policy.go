@@ -1,0 +1,114 @@
+package maps
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"math/bits"
+	"net"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/ntp"
+)
+
+// Policy says whom to serve, and how much. Its zero value serves everyone on port 123.
+type Policy struct {
+	Port uint16
+	// DropControl drops modes 6 and 7 instead of passing them to the host.
+	DropControl bool
+
+	// With no Allow prefix, everyone is allowed. The longest prefix wins, and
+	// of two equal ones Deny.
+	Allow, Deny []netip.Prefix
+
+	// RateLimit is requests a second for each client, or 0 for no limit.
+	RateLimit float64
+	RateBurst int
+	// RateLeak is the fraction of the excess that is answered all the same,
+	// and RateKiss the fraction that gets a kiss-o'-death.
+	RateLeak, RateKiss float64
+	// Prefix4 and Prefix6 are how many bits of an address make a client: 32 and 64 if 0.
+	Prefix4, Prefix6 int
+	// MaxReplies is requests a second for everyone together, or 0 for no cap.
+	MaxReplies float64
+}
+
+// Gate is a policy made ready for the program and for the Go responder.
+type Gate struct {
+	policy     bpf.Policy
+	boundaries []bpf.Boundary
+}
+
+// Compile makes a gate.
+func (p *Policy) Compile() *Gate {
+	g := &Gate{policy: bpf.Policy{
+		Port: cmp.Or(p.Port, ntp.Port), DropControl: flag[uint8](p.DropControl), MinPoll: ntp.NoMinPoll,
+		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
+	}}
+	c := &g.policy
+	if len(p.Allow)+len(p.Deny) > 0 {
+		var allowFirst bool
+		g.boundaries, allowFirst = flatten(p.Allow, p.Deny)
+		c.RuleSlots, c.AllowFirst = 1<<bits.Len(uint(len(g.boundaries))), flag[uint8](allowFirst)
+	}
+	if p.RateLimit > 0 {
+		c.RateInterval = uint64(max(math.Round(1e9/(1<<bpf.BucketTickBits)/p.RateLimit), 1))
+		c.RateCredit = uint64(max(p.RateBurst-1, 0)) * c.RateInterval
+		c.LeakBelow, c.KissBelow = uint64(p.RateLeak*(1<<32)), uint64((p.RateLeak+p.RateKiss)*(1<<32))
+		c.MinPoll = int8(math.Ceil(-math.Log2(p.RateLimit)))
+	}
+	if p.MaxReplies > 0 {
+		const second = 1e9 * (1 << bpf.CapTickBits)
+		// A tenth of a second's worth may go at once.
+		c.CapInterval, c.CapCredit = uint64(max(second/p.MaxReplies, 1)), second/10
+	}
+	return g
+}
+
+func mask(length int) (m bpf.Address) {
+	bytes := net.CIDRMask(length, 128)
+	for i := range m.Words {
+		m.Words[i] = binary.NativeEndian.Uint32(bytes[4*i:])
+	}
+	return m
+}
+
+// MinPoll returns the poll interval that keeps a client within the rate limit.
+func (g *Gate) MinPoll() int8 { return g.policy.MinPoll }
+
+// Load has the verifier check a program with a policy built in, against the maps.
+func (s *Set) Load(spec *ebpf.CollectionSpec, name string, g *Gate) (*ebpf.Program, error) {
+	policy := g.policy
+	policy.HashKey, policy.PairSetBits, policy.BucketMask = s.census.HashKey, s.pairs.setBits, uint32(len(s.buckets)-1)
+	if err := spec.Variables[bpf.PolicyVariable].Set(&policy); err != nil {
+		return nil, err
+	}
+	spec.Programs = map[string]*ebpf.ProgramSpec{name: spec.Programs[name]}
+	spec.Maps[bpf.PairsMap].MaxEntries, spec.Maps[bpf.BucketsMap].MaxEntries = uint32(len(s.pairs.sets)), uint32(len(s.buckets))
+	spec.Maps[bpf.RulesMap].MaxEntries = max(policy.RuleSlots, 1)
+	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: s.raw})
+	if err != nil {
+		return nil, err
+	}
+	defer collection.Close()
+
+	var mapped mappings
+	defer mapped.unmap()
+	rules, err := mapArray[bpf.Boundary](&mapped, collection.Maps, bpf.RulesMap)
+	if err != nil {
+		return nil, fmt.Errorf("writing the access rules: %w", err)
+	}
+	// No request comes from the highest address, which is a group's.
+	for i := copy(rules, g.boundaries); i < len(rules); i++ {
+		rules[i] = bpf.Boundary{High: math.MaxUint64, Low: math.MaxUint64}
+	}
+	return collection.DetachProgram(name), nil
+}
+
+// Loaded notes, for status, that a program with a policy is now running.
+func (s *Set) Loaded(g *Gate) { atomic.StoreUint64(&s.settings.Port, uint64(g.policy.Port)) }

@@ -1,0 +1,84 @@
+package maps
+
+import (
+	"cmp"
+	"encoding/binary"
+	"math"
+	"math/bits"
+	"net/netip"
+	"slices"
+
+	"xdpntp/internal/bpf"
+)
+
+// rule is a prefix as a stretch of 128-bit numbers.
+type rule struct {
+	first, last bpf.Boundary
+	length      int
+	allow       bool
+}
+
+func number(addr netip.Addr) bpf.Boundary {
+	b := addr.As16()
+	return bpf.Boundary{High: binary.BigEndian.Uint64(b[:]), Low: binary.BigEndian.Uint64(b[8:])}
+}
+
+func compare(a, b bpf.Boundary) int {
+	return cmp.Or(cmp.Compare(a.High, b.High), cmp.Compare(a.Low, b.Low))
+}
+
+func newRule(prefix netip.Prefix, allow bool) rule {
+	r := rule{first: number(prefix.Masked().Addr()), length: prefix.Bits() + 128 - prefix.Addr().BitLen(), allow: allow}
+	r.last = bpf.Boundary{High: r.first.High | math.MaxUint64>>r.length, Low: r.first.Low | math.MaxUint64>>max(r.length-64, 0)}
+	return r
+}
+
+// flatten turns nested prefixes into the sorted addresses at which the verdict
+// changes, and the verdict below the first of them.
+func flatten(allow, deny []netip.Prefix) (boundaries []bpf.Boundary, allowFirst bool) {
+	// IPv4 lies within IPv6 here, but a rule for ::/0 must not speak for it.
+	rules := []rule{newRule(netip.MustParsePrefix("::/0"), len(allow) == 0), newRule(netip.MustParsePrefix("0.0.0.0/0"), len(allow) == 0)}
+	for i, prefix := range slices.Concat(allow, deny) {
+		rules = append(rules, newRule(prefix, i < len(allow)))
+	}
+	// Each rule now comes after all that it overrides.
+	slices.SortStableFunc(rules, func(a, b rule) int { return cmp.Or(compare(a.first, b.first), cmp.Compare(a.length, b.length)) })
+
+	verdict := false
+	from := func(at bpf.Boundary, allow bool) {
+		if allow == verdict {
+			return
+		}
+		if verdict = allow; at == (bpf.Boundary{}) {
+			allowFirst = allow
+		} else if n := len(boundaries); n > 0 && boundaries[n-1] == at {
+			boundaries = boundaries[:n-1]
+		} else {
+			boundaries = append(boundaries, at)
+		}
+	}
+	var open []rule
+	closeBefore := func(at bpf.Boundary) {
+		for n := len(open); n > 1 && compare(open[n-1].last, at) < 0; n-- {
+			low, carry := bits.Add64(open[n-1].last.Low, 1, 0)
+			from(bpf.Boundary{High: open[n-1].last.High + carry, Low: low}, open[n-2].allow)
+			open = open[:n-1]
+		}
+	}
+	for _, r := range rules {
+		closeBefore(r.first)
+		from(r.first, r.allow)
+		open = append(open, r)
+	}
+	closeBefore(rules[0].last)
+	return boundaries, allowFirst
+}
+
+// Allows reports whether the access rules let an address in.
+func (g *Gate) Allows(source netip.Addr) bool {
+	if g.policy.RuleSlots == 0 {
+		return true
+	}
+	passed, exact := slices.BinarySearchFunc(g.boundaries, number(source), compare)
+	return uint8(passed+flag[int](exact))&1 != g.policy.AllowFirst
+}

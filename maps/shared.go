@@ -1,0 +1,90 @@
+package maps
+
+import (
+	"errors"
+	"math/bits"
+	"math/rand/v2"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"xdpntp/internal/bpf"
+)
+
+// Shared is the tables that all of a server's interfaces and its socket have in
+// common, since a client may arrive by any of them.
+type Shared struct {
+	mappings
+	raw     map[string]*ebpf.Map
+	pairs   *Pairs
+	buckets []bpf.BucketSet
+	census  *bpf.Census
+}
+
+// Sizes says how many of each to make room for, at least. Each takes eight bytes.
+type Sizes struct {
+	// Pairs is for interleaved clients, and Clients for the rate limit.
+	Pairs, Clients int
+}
+
+// Apply sizes the maps that a program is to be given.
+func (z Sizes) Apply(spec *ebpf.CollectionSpec) {
+	spec.Maps[bpf.PairsMap].MaxEntries, spec.Maps[bpf.BucketsMap].MaxEntries = z.sets()
+}
+
+func (z Sizes) sets() (pairs, buckets uint32) {
+	power := func(count, ways int) uint32 { return 1 << bits.Len(uint(max(count-1, 0)/ways)) }
+	return max(power(z.Pairs, bpf.PairWays), 1<<bpf.MinPairSetBits), power(z.Clients, bpf.BucketWays)
+}
+
+// NewShared makes the tables in ordinary memory, for a server without BPF.
+func NewShared(sizes Sizes) *Shared {
+	pairs, buckets := sizes.sets()
+	s := &Shared{pairs: pairsIn(make([]bpf.PairSet, pairs)), buckets: make([]bpf.BucketSet, buckets), census: new(bpf.Census)}
+	s.makeKey()
+	return s
+}
+
+func openShared(from map[string]*ebpf.Map) (*Shared, error) {
+	s := &Shared{raw: make(map[string]*ebpf.Map)}
+	var err error
+	for _, name := range []string{bpf.PairsMap, bpf.BucketsMap, bpf.CensusMap} {
+		m, cloneErr := from[name].Clone()
+		s.raw[name], err = m, errors.Join(err, cloneErr)
+	}
+	pairs, err1 := mapArray[bpf.PairSet](&s.mappings, s.raw, bpf.PairsMap)
+	buckets, err2 := mapArray[bpf.BucketSet](&s.mappings, s.raw, bpf.BucketsMap)
+	census, err3 := mapArray[bpf.Census](&s.mappings, s.raw, bpf.CensusMap)
+	if err := errors.Join(err, err1, err2, err3); err != nil {
+		s.Close()
+		return nil, err
+	}
+	s.pairs, s.buckets, s.census = pairsIn(pairs), buckets, &census[0]
+	s.makeKey()
+	return s, nil
+}
+
+// makeKey gives new tables the secret that clients are hashed with. It lives
+// with them, so that buckets outlast a restart.
+func (s *Shared) makeKey() {
+	for i := range s.census.HashKey {
+		atomic.CompareAndSwapUint64(&s.census.HashKey[i], 0, rand.Uint64()|1) // seeded by the kernel, and unpredictable
+	}
+}
+
+// Clone returns a view of the same BPF maps that is closed apart from this one.
+func (s *Shared) Clone() (*Shared, error) { return openShared(s.raw) }
+
+// Raw returns one of the BPF maps by name, or nil if that is not shared.
+func (s *Shared) Raw(name string) *ebpf.Map { return s.raw[name] }
+
+// Close releases the views. Nothing obtained from s may be used afterwards.
+func (s *Shared) Close() {
+	s.unmap()
+	for _, m := range s.raw {
+		m.Close()
+	}
+}
+
+// Pairs returns the table of saved timestamps.
+func (s *Shared) Pairs() *Pairs { return s.pairs }
