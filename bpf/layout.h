@@ -54,6 +54,28 @@ enum constant {
 	ARRIVAL_KINDS = 64, /* version and mode */
 	KISS_RATE = 0x52415445,
 
+	/* NTPv5, as in draft-ietf-ntp-ntpv5-09. */
+	TIMESCALE_UTC = 0,
+	TIMESCALE_TAI = 1,
+	TIMESCALE_SMEARED = 3,
+	FLAG_SYNCHRONISED = 1,
+	FLAG_INTERLEAVED = 2,
+	FIELD_PADDING = 0xf501,
+	FIELD_NTS_AUTHENTICATOR = 0x0404,
+	DRAFT_FIELD_LEN = 28,
+	UPGRADE_MARKER_HIGH = 0x4e545035, /* "NTP5DRFT" */
+	UPGRADE_MARKER_LOW = 0x44524654,
+	LEAST_POLL_SHIFT = 7, /* with no rate limit, clients may ask every 2^-7 s */
+	/* A server cookie is the pair's key, with the seconds that were added for
+	 * the timescale mixed into its top byte. If those have changed by the next
+	 * request, the cookie finds no pair.
+	 */
+	COOKIE_SCALE_SHIFT = 56,
+	SMEAR_IDLE = 1, /* the source would smear, but has no offset just now */
+	SMEAR_ACTIVE = 2,
+
+	/* The most that one Ethernet frame carries, and that a worker is sent. */
+	MAX_REQUEST_LEN = 1472,
 	/* A worker that takes nothing for this long counts as behind. */
 	WORKER_PATIENCE_NS = 20000000,
 	/* A hardware receive timestamp that is older than this is not believed. */
@@ -83,6 +105,8 @@ enum reason {
 	DENIED,
 	RATE_LIMITED,
 	OVER_CAP,
+	NEEDS_WORKER,
+	BAD_MAC,
 };
 
 /* What else is counted. */
@@ -102,6 +126,10 @@ enum event {
 	RX_IMPLAUSIBLE,
 	LEAKED,
 	KISSED,
+	MAC_VERIFIED,
+	NTS_VERIFIED,
+	NAK_SENT,
+	BROADCAST_SENT,
 };
 
 struct counters {
@@ -179,7 +207,9 @@ struct fixed_policy {
 	__u8 allow_first; /* the verdict below the first boundary */
 	__u8 drop_control;
 	__s8 min_poll;
-	__u8 unused[7];
+	/* What the server answers, beyond plain requests. */
+	__u8 v5, keys, nts;
+	__u8 unused[4];
 };
 
 /* An address as a number, at which the access rules' verdict changes. */
@@ -235,7 +265,14 @@ struct clock_state {
 	__s8 leap_step_s; /* added to served time from leap_tai_ns on */
 	__u8 stratum;
 	__s8 precision;
-	__u8 source[72];
+	/* For NTPv5. */
+	__u64 era_s; /* served seconds since 1900, unwrapped, at measured_tai_ns */
+	__u8 tai_offset_s; /* TAI - UTC before the leap; 0: not known */
+	__u8 smear;
+	__u8 knows_leaps;
+	__u8 unused[5];
+	__u8 source_id[16]; /* its first 120 bits go into the Bloom filter */
+	__u8 source[104]; /* as --source would name it */
 };
 
 /* Go fills the slot after the current one, then advances the generation. A

@@ -62,6 +62,14 @@ struct {
 	__type(value, __u32);
 } sockets SEC(".maps");
 
+/* The IDs of our symmetric keys, in network order. Not pinned either. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u8);
+} key_ids SEC(".maps");
+
 static __always_inline void *array_at(void *map, __u32 index)
 {
 	return bpf_map_lookup_elem(map, &index);

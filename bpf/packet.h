@@ -43,10 +43,20 @@ struct packet {
 	struct udphdr *udp;
 	struct ntp_header *ntp;
 	struct address source;
+	__u32 v5_length; /* 0 for older versions */
 	__u8 flags; /* the payload's first byte */
 	bool ipv6;
 	bool tagged;
 };
+
+/* How far into the frame a pointer is. */
+static __always_inline __u64 offset_of(const struct packet *p, const void *at)
+{
+	__u64 offset = at - (void *)p->eth;
+
+	asm volatile("" : "+r"(offset)); /* else clang does 32-bit sums on the pointers */
+	return offset;
+}
 
 /* Adds up count 32-bit words, for fold(). */
 static __always_inline __u64 sum_words(const void *data, const int count)

@@ -57,6 +57,7 @@ static __always_inline enum reason parse_udp(struct xdp_md *ctx, struct packet *
 	p->eth = (void *)(long)ctx->data;
 	p->ip = p->eth + 1;
 	p->tagged = false;
+	p->v5_length = 0;
 	if (p->ip > p->end)
 		return NOT_NTP;
 

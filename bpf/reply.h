@@ -7,6 +7,8 @@
 #include "request.h"
 
 #define IP_DONT_FRAGMENT 0x4000
+#define UPGRADE_MARKER ((__u64)UPGRADE_MARKER_HIGH << 32 | UPGRADE_MARKER_LOW)
+#define LEAST_POLL (-LEAST_POLL_SHIFT)
 
 /* One request's setting. */
 struct exchange {
@@ -18,17 +20,22 @@ struct exchange {
 	bool kiss;
 };
 
+/* The transmit time of a basic reply, which comes after its receive time. */
+static __always_inline __u64 sending_time(const struct exchange *x, __u64 now)
+{
+	__u64 transmit = x->sending_ns == x->received_ns ? now : served_time(x->clock, x->sending_ns);
+
+	return (__s64)(transmit - now) > 0 ? transmit : now + (1 << MARK_BITS);
+}
+
 /* Returns whether the reply is interleaved. */
 static __always_inline bool write_reply(struct ntp_header *ntp, const struct exchange *x)
 {
 	const struct clock_state *s = x->clock;
-	__u64 now = served_time(s, x->received_ns), saved;
-	__u64 transmit = x->sending_ns == x->received_ns ? now : served_time(s, x->sending_ns);
+	__u64 now = served_time(s, x->received_ns), transmit = sending_time(x, now), saved;
 	bool interleaved = wants_interleaved(ntp) && !x->kiss &&
 			   take_pair(bpf_be64_to_cpu(ntp->origin), now, &saved);
 
-	if ((__s64)(transmit - now) <= 0)
-		transmit = now + (1 << MARK_BITS);
 	ntp->flags = leap_indicator(s, x->received_ns) << 6 | (ntp->flags & 0x38) | MODE_SERVER;
 	ntp->stratum = s->stratum;
 	if (policy.rate_interval && ntp->poll < policy.min_poll)
@@ -37,7 +44,8 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 	ntp->root_delay = bpf_htonl(short_format(s->root_delay));
 	ntp->root_dispersion = bpf_htonl(short_format(root_dispersion(s, x->received_ns)));
 	ntp->reference_id = bpf_htonl(s->reference_id);
-	ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
+	if (!policy.v5 || ntp->reference != bpf_cpu_to_be64(UPGRADE_MARKER))
+		ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
 	ntp->origin = interleaved ? ntp->receive : ntp->transmit;
 	ntp->receive = bpf_cpu_to_be64(now | MARK_RECEIVE);
 	ntp->transmit = bpf_cpu_to_be64(interleaved ? saved : transmit);
@@ -76,16 +84,18 @@ static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip)
 	return sum_words(&ip->saddr, 8);
 }
 
-/* Addresses the frame back to its sender. VLAN tags stay as they came. */
-static __always_inline void turn_around(const struct packet *p)
+/* Addresses the frame back to its sender. VLAN tags stay as they came.
+ * sum is that of whatever follows the NTP header.
+ */
+static __always_inline void turn_around(const struct packet *p, __u64 sum)
 {
-	__u64 client_mac = load_mac(p->eth->h_source), sum;
+	__u64 client_mac = load_mac(p->eth->h_source);
 	struct udphdr *udp = p->udp;
 	__be16 client_port = udp->source;
 
 	store_mac(p->eth->h_source, load_mac(p->eth->h_dest));
 	store_mac(p->eth->h_dest, client_mac);
-	sum = p->ipv6 ? turn_ipv6(p->ip) : turn_ipv4(p->ip);
+	sum += p->ipv6 ? turn_ipv6(p->ip) : turn_ipv4(p->ip);
 
 	udp->source = udp->dest;
 	udp->dest = client_port;

@@ -6,7 +6,7 @@
 #include "handover.h"
 #include "nic.h"
 #include "parse.h"
-#include "reply.h"
+#include "reply5.h"
 
 char licence_string[] SEC("license") = "Dual MIT/GPL";
 
@@ -46,10 +46,35 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 	return refusal;
 }
 
+/* Hands a request to its worker, or else answers it. why is NONE if we can. */
+static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, struct counters *count,
+				   const struct exchange *x, enum reason why)
+{
+	bool v5 = p->v5_length;
+
+	if (!x->kiss && (why || (v5 ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)))) {
+		enum event outcome = find_worker(ctx, x->sending_ns);
+
+		count->events[outcome]++;
+		if (outcome == REDIRECTED)
+			return prepend_handover(ctx, x->received_ns) ? XDP_REDIRECT : drop(SEND_FAILED);
+		/* The host may have the same key, but would tell an NTS client that
+		 * our cookie is bad.
+		 */
+		if (why)
+			return why == NEEDS_WORKER && outcome == WORKER_ABSENT ? pass(why) : drop(NEEDS_WORKER);
+	}
+	if (x->kiss)
+		count->events[KISSED]++;
+	count->replies[v5 ? write_reply5(p->ntp, x) : write_reply(p->ntp, x)][p->ipv6]++;
+	turn_around(p, v5 ? echo_fields5(ctx, p) : 0);
+	return XDP_TX;
+}
+
 static __always_inline int serve(struct xdp_md *ctx, const bool device_bound)
 {
 	struct exchange x = { .kiss = false };
-	enum reason why;
+	enum reason why, stale;
 	struct packet p;
 	struct cpu *cpu;
 
@@ -63,27 +88,20 @@ static __always_inline int serve(struct xdp_md *ctx, const bool device_bound)
 	if ((why = screen(&p, cpu, x.sending_ns, &x.kiss)))
 		return drop(why);
 
-	if ((why = classify(&p)) || (why = check_clock(x.clock, &x.sending_ns))) {
-		if (x.kiss) /* only a plain request can get one */
-			return drop(RATE_LIMITED);
+	if ((why = classify(&p)) == VERSION || why == EXTENDED)
+		why = classify_longer(ctx, &p, why);
+	if (why && x.kiss) /* only a request that we answer here can get one */
+		return drop(RATE_LIMITED);
+	if (why && why != NEEDS_WORKER && why != AUTHENTICATED)
 		return why == CONTROL && policy.drop_control ? drop(why) : pass(why);
-	}
+	if ((stale = check_clock(x.clock, &x.sending_ns)))
+		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass(stale);
+
 	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
 				       x.sending_ns;
-
-	if (wants_interleaved(p.ntp) && !x.kiss) {
-		enum event outcome = find_worker(ctx, x.sending_ns);
-
-		cpu->counters.events[outcome]++;
-		if (outcome == REDIRECTED)
-			return prepend_handover(ctx, x.received_ns) ? XDP_REDIRECT : drop(SEND_FAILED);
-	}
-
-	if (x.kiss)
-		cpu->counters.events[KISSED]++;
-	cpu->counters.replies[write_reply(p.ntp, &x)][p.ipv6]++;
-	turn_around(&p);
-	return XDP_TX;
+	if ((void *)(p.ntp + 1) > p.end) /* known by now, but not to the verifier */
+		return pass(MALFORMED);
+	return respond(ctx, &p, &cpu->counters, &x, why);
 }
 
 SEC("xdp.frags")

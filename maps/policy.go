@@ -36,18 +36,27 @@ type Policy struct {
 	Prefix4, Prefix6 int
 	// MaxReplies is requests a second for everyone together, or 0 for no cap.
 	MaxReplies float64
+
+	// NTPv5 turns that version on.
+	NTPv5 bool
+	// KeyIDs are the symmetric keys that the workers have, and NTS says that
+	// they serve that. Other authenticated requests pass to the host.
+	KeyIDs []uint32
+	NTS    bool
 }
 
 // Gate is a policy made ready for the program and for the Go responder.
 type Gate struct {
 	policy     bpf.Policy
 	boundaries []bpf.Boundary
+	keyIDs     []uint32
 }
 
 // Compile makes a gate.
 func (p *Policy) Compile() *Gate {
-	g := &Gate{policy: bpf.Policy{
+	g := &Gate{keyIDs: p.KeyIDs, policy: bpf.Policy{
 		Port: cmp.Or(p.Port, ntp.Port), DropControl: flag[uint8](p.DropControl), MinPoll: ntp.NoMinPoll,
+		V5: flag[uint8](p.NTPv5), Keys: flag[uint8](len(p.KeyIDs) > 0), Nts: flag[uint8](p.NTS),
 		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
 	c := &g.policy
@@ -81,6 +90,9 @@ func mask(length int) (m bpf.Address) {
 // MinPoll returns the poll interval that keeps a client within the rate limit.
 func (g *Gate) MinPoll() int8 { return g.policy.MinPoll }
 
+// NTPv5 reports whether that version is served.
+func (g *Gate) NTPv5() bool { return g.policy.V5 != 0 }
+
 // Load has the verifier check a program with a policy built in, against the maps.
 func (s *Set) Load(spec *ebpf.CollectionSpec, name string, g *Gate) (*ebpf.Program, error) {
 	policy := g.policy
@@ -91,12 +103,18 @@ func (s *Set) Load(spec *ebpf.CollectionSpec, name string, g *Gate) (*ebpf.Progr
 	spec.Programs = map[string]*ebpf.ProgramSpec{name: spec.Programs[name]}
 	spec.Maps[bpf.PairsMap].MaxEntries, spec.Maps[bpf.BucketsMap].MaxEntries = uint32(len(s.pairs.sets)), uint32(len(s.buckets))
 	spec.Maps[bpf.RulesMap].MaxEntries = max(policy.RuleSlots, 1)
+	spec.Maps[bpf.KeyIDsMap].MaxEntries = uint32(max(len(g.keyIDs), 1))
 	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: s.raw})
 	if err != nil {
 		return nil, err
 	}
 	defer collection.Close()
 
+	for _, id := range g.keyIDs {
+		if err := collection.Maps[bpf.KeyIDsMap].Put(binary.BigEndian.AppendUint32(nil, id), uint8(1)); err != nil {
+			return nil, fmt.Errorf("writing the key IDs: %w", err)
+		}
+	}
 	var mapped mappings
 	defer mapped.unmap()
 	rules, err := mapArray[bpf.Boundary](&mapped, collection.Maps, bpf.RulesMap)

@@ -3,35 +3,18 @@
 package userspace
 
 import (
+	"errors"
 	"sync/atomic"
 	"time"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/clock"
+	"xdpntp/internal/keys"
 	"xdpntp/internal/ntp"
+	"xdpntp/internal/nts"
 	"xdpntp/internal/sysclock"
 	"xdpntp/maps"
 )
-
-// Server is what the loops share. Call SetClock and SetGate before starting any.
-type Server struct {
-	clock    atomic.Pointer[ntp.Clock]
-	gate     atomic.Pointer[maps.Gate]
-	screened atomic.Pointer[map[uint32]bool]
-}
-
-// SetGate makes every loop follow a new policy.
-func (s *Server) SetGate(gate *maps.Gate) { s.gate.Store(gate) }
-
-// SetScreened names, by index, the devices whose requests XDP has already
-// counted and charged for by the time that they reach the socket.
-func (s *Server) SetScreened(devices map[uint32]bool) { s.screened.Store(&devices) }
-
-// SetClock makes every loop serve from a new state.
-func (s *Server) SetClock(state *ntp.Clock) { s.clock.Store(state) }
-
-// Clock returns the state that the loops serve from.
-func (s *Server) Clock() *ntp.Clock { return s.clock.Load() }
 
 // maxWait is how long a request may have waited and still get a reply. By then
 // its client has given up, or would discard so long a round trip.
@@ -45,47 +28,164 @@ type responder struct {
 	// nic has the NIC's clock, if hardware transmit timestamps are to come.
 	nic    *maps.Set
 	ledger stampLedger
+	// socket is nil for a worker.
+	socket *Socket
 
-	now     sysclock.Instant
-	readAt  time.Time
-	gate    *maps.Gate
-	clock   *ntp.Clock
-	spare   ntp.Clock
-	payload [ntp.HeaderLen]byte
+	// These hold for a batch.
+	moment
+	gate         *maps.Gate
+	secrets      *Secrets
+	associations *associated
+
+	request ntp.Packet
+	nts     nts.Responder
+	reply   [2 * maxDatagram]byte
+}
+
+// moment is the clocks as they were read, and the state that holds then.
+type moment struct {
+	now      sysclock.Instant
+	readAt   time.Time
+	clock    *ntp.Clock
+	identity *ntp.Identity
+	spare    ntp.Clock
+}
+
+func (m *moment) read(s *Server) {
+	served := s.time.Load()
+	m.now, m.clock, m.identity = sysclock.Now(), served.clock, served.identity
+	m.readAt = time.Now()
+	if m.clock.Check(m.now.TAI, m.now.Mono) != bpf.None {
+		m.spare = clock.Unsynchronised(m.now)
+		m.clock = &m.spare
+	}
+}
+
+// current is cheaper than reading TAI again.
+func (m *moment) current() ntp.TAI { return m.now.TAI.Add(time.Since(m.readAt)) }
+
+// recent also catches a time from the other side of a step.
+func (m *moment) recent(at ntp.TAI) bool {
+	waited := m.now.TAI.Sub(at)
+	return waited >= -time.Millisecond && waited <= maxWait && m.clock.Covers(at)
 }
 
 // begin reads the clocks, for the requests or stamps that have come before now.
 func (r *responder) begin() {
-	r.gate, r.now, r.clock = r.server.gate.Load(), sysclock.Now(), r.server.Clock()
-	r.readAt = time.Now()
-	if r.clock.Check(r.now.TAI, r.now.Mono) != bpf.None {
-		r.spare = clock.Unsynchronised(r.now)
-		r.clock = &r.spare
+	r.gate, r.secrets = r.server.gate.Load(), r.server.secrets.Load()
+	if r.socket != nil {
+		r.associations = r.socket.associated.Load()
 	}
+	r.read(r.server)
 }
 
 // respond returns the reply to a datagram, which lasts until the next call, or
 // counts why there is none and returns nil.
 func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI, kiss bool) ([]byte, ntp.Outcome) {
-	var request, reply ntp.Header
-	why := ntp.Parse(payload, sourcePort, &request)
-	// This also catches a receive time from the other side of a step.
-	if waited := r.now.TAI.Sub(received); why == bpf.None && (waited < -time.Millisecond || waited > maxWait || !r.clock.Covers(received)) {
+	request := &r.request
+	var proof proof
+	why := ntp.Parse(payload, sourcePort, r.gate.NTPv5(), request)
+	switch {
+	case why != bpf.None:
+	case !r.recent(received):
 		why = bpf.Late
+	case request.MAC == nil && !request.NTS:
+	case kiss:
+		why = bpf.RateLimited
+	default:
+		proof, why = r.authenticate(request)
 	}
 	if why != bpf.None {
 		r.counters.Drop(why)
 		return nil, ntp.Outcome{}
 	}
-	exchange := ntp.Exchange{
-		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.now.TAI.Add(time.Since(r.readAt)),
-		MinPoll: r.gate.MinPoll(), Kiss: kiss,
+
+	var (
+		header  ntp.Header
+		outcome ntp.Outcome
+	)
+	x := ntp.Exchange{
+		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.current(),
+		MinPoll: r.gate.MinPoll(), Kiss: kiss, NTPv5: r.gate.NTPv5(),
 	}
-	if kiss {
+	identity := r.identity
+	if proof.refused {
+		ntp.NAK(&request.Header, &header)
+		identity = nil // its fields have times too
+		r.counters.Count(bpf.NAKSent)
+	} else if outcome = x.Reply(&request.Header, &header); kiss {
 		r.counters.Count(bpf.Kissed)
 	}
-	outcome := exchange.Reply(&request, &reply)
-	return reply.Append(r.payload[:0]), outcome
+	reply := header.Append(r.reply[:0])
+	if request.Version == 5 {
+		reply = x.AppendFields(reply, request, identity, proof.length())
+	}
+	if reply = ntp.AppendCorrection(proof.sign(reply, request.Version), request); len(reply) > len(payload) {
+		r.counters.Drop(bpf.Malformed)
+		return nil, ntp.Outcome{}
+	}
+	return reply, outcome
+}
+
+// proof is how a reply is to be authenticated.
+type proof struct {
+	key *keys.Key
+	nts *nts.Responder
+	// refused means that the reply is a NAK.
+	refused bool
+}
+
+// authenticate checks a request's MAC or NTS fields. A client that sent any
+// would discard a plain reply, so it never gets one.
+func (r *responder) authenticate(request *ntp.Packet) (proof, bpf.Reason) {
+	why := bpf.Authenticated
+	switch {
+	case r.secrets == nil:
+	case request.NTS && r.secrets.Cookies != nil:
+		err := r.nts.Open(request, r.secrets.Cookies)
+		if errors.Is(err, nts.ErrMalformed) {
+			return proof{}, bpf.Malformed
+		}
+		if err == nil {
+			r.counters.Count(bpf.NTSVerified)
+		}
+		return proof{nts: &r.nts, refused: err != nil}, bpf.None
+	case !request.NTS && r.secrets.Keys.Key(request.KeyID()) != nil:
+		if key := r.secrets.Keys.Key(request.KeyID()); key.Verify(request) {
+			r.counters.Count(bpf.MACVerified)
+			return proof{key: key}, bpf.None
+		}
+		why = bpf.BadMAC
+	}
+	if request.Version == 5 {
+		return proof{refused: true}, bpf.None
+	}
+	return proof{}, why
+}
+
+// length returns how much sign adds in version 5.
+func (p proof) length() int {
+	switch {
+	case p.key != nil:
+		return p.key.Len(5)
+	case p.nts != nil && p.refused:
+		return p.nts.NAKLen()
+	case p.nts != nil:
+		return p.nts.Len()
+	}
+	return 0
+}
+
+func (p proof) sign(reply []byte, version uint8) []byte {
+	switch {
+	case p.key != nil:
+		return p.key.Sign(reply, version)
+	case p.nts != nil && p.refused:
+		return p.nts.AppendNAK(reply)
+	case p.nts != nil:
+		return p.nts.Seal(reply)
+	}
+	return reply
 }
 
 // count records what became of a reply.

@@ -6,17 +6,13 @@ import (
 	"fmt"
 	"net/netip"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/frame"
-	"xdpntp/internal/ntp"
 	"xdpntp/internal/sock"
 	"xdpntp/maps"
-	"xdpntp/userspace/internal/stamp"
 )
 
 // ErrPortInUse means that another program, such as the host's time daemon, has the port.
@@ -28,11 +24,18 @@ type Socket struct {
 	server   *Server
 	fds      []int
 	counters bpf.Counters
+	// private means that it is only for our own associations.
+	private    bool
+	associated atomic.Pointer[associated]
 }
 
-// Listen opens the port on every address, if nobody has it on any.
+// maxDatagram is the longest request that the socket takes.
+const maxDatagram = 2048
+
+// Listen opens the port on every address, if nobody has it on any. Port 0
+// opens a socket that answers no request, and is only for Associate.
 func (s *Server) Listen(port uint16) (*Socket, error) {
-	socket := &Socket{server: s}
+	socket := &Socket{server: s, private: port == 0}
 	for _, wildcard := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
 		err := socket.bind(netip.AddrPortFrom(wildcard, port))
 		switch {
@@ -68,6 +71,14 @@ func (s *Socket) bind(address netip.AddrPort) error {
 	return unix.Bind(fd, to)
 }
 
+// fdFor returns the descriptor for an address's family, or -1.
+func (s *Socket) fdFor(addr netip.Addr) int {
+	if addr.Is4() {
+		return s.fds[0]
+	}
+	return append(s.fds[:len(s.fds):len(s.fds)], -1)[1]
+}
+
 // Close gives the port up. Run must have returned.
 func (s *Socket) Close() {
 	for _, fd := range s.fds {
@@ -91,103 +102,4 @@ func (s *Socket) Run(ctx context.Context, shared *maps.Shared) error {
 		group.Go(func() error { return loop.run(ctx) })
 	}
 	return group.Wait()
-}
-
-// socketLoop serves one address family.
-type socketLoop struct {
-	responder
-	fd     int
-	shared *maps.Shared
-	inbox  *sock.Inbox
-	stamps *stamp.Collector
-}
-
-func (s *Socket) newLoop(fd int, shared *maps.Shared) *socketLoop {
-	const batch, maxRequest = 32, 2048
-	return &socketLoop{
-		responder: responder{server: s.server, pairs: shared.Pairs(), counters: &s.counters},
-		fd:        fd, shared: shared, inbox: sock.NewInbox(batch, maxRequest), stamps: stamp.NewCollector(fd, batch),
-	}
-}
-
-func (l *socketLoop) run(ctx context.Context) error {
-	waiter, err := sock.NewWaiter(ctx, l.fd)
-	if err != nil {
-		return err
-	}
-	defer waiter.Close()
-	for ctx.Err() == nil {
-		if l.serveBatch() < l.inbox.Cap() && waiter.Wait(time.Minute) {
-			l.improvePairs(l.stamps.Collect)
-		}
-	}
-	return nil
-}
-
-func (l *socketLoop) serveBatch() int {
-	messages := l.inbox.Receive(l.fd)
-	if len(messages) == 0 {
-		return 0
-	}
-	l.begin()
-	saved := false
-	for i := range messages {
-		saved = l.serve(&messages[i]) || saved
-	}
-	if saved {
-		l.improvePairs(l.stamps.Collect)
-	}
-	return len(messages)
-}
-
-// serve answers one datagram at once, so that its transmit time is fresh. It
-// reports whether a transmit timestamp is to come.
-func (l *socketLoop) serve(m *sock.Message) bool {
-	control, client := m.Control(), m.Peer()
-	why, kiss := l.screen(m, client, &control)
-	if why != bpf.None {
-		l.counters.Drop(why)
-		return false
-	}
-	received := l.now.TAI
-	if control.Software != 0 {
-		received = l.now.FromWall(control.Software)
-	}
-	payload, outcome := l.respond(m.Data(), client.Port(), received, kiss)
-	if payload == nil {
-		return false
-	}
-	var stampFlags uint32
-	if outcome.Saved {
-		stampFlags = unix.SOF_TIMESTAMPING_TX_SOFTWARE
-	}
-	l.count(outcome, control.Asked.Is6(), m.Reply(l.fd, payload, control, stampFlags))
-	return outcome.Saved
-}
-
-// screen says why a datagram gets no further, or bpf.None.
-func (l *socketLoop) screen(m *sock.Message, client netip.AddrPort, control *sock.Control) (why bpf.Reason, kiss bool) {
-	// The stack lets a loopback or own source through only from this host.
-	fromHere := client.Addr().IsLoopback() || client.Addr() == control.Asked
-	switch {
-	case !control.Unicast:
-		return bpf.NotLocal, false
-	case m.Truncated() || len(m.Data()) == 0:
-		return bpf.Malformed, false
-	case !fromHere && !frame.CanTakeReply(client, control.Asked):
-		return bpf.BadSource, false
-	}
-	flags := m.Data()[0]
-	if screened := l.server.screened.Load(); screened != nil && (*screened)[control.Ifindex] && !control.Extras && !fromHere {
-		// The rules again cost little, and cover whatever got round XDP.
-		if !l.gate.Allows(client.Addr()) {
-			return bpf.Denied, false
-		}
-		return bpf.None, false
-	}
-	atomic.AddUint64(&l.counters.Arrivals[flags%bpf.ArrivalKinds], 1)
-	if !ntp.IsRequest(flags, client.Port()) {
-		return bpf.None, false
-	}
-	return l.shared.Admit(l.gate, client.Addr(), l.now.TAI, l.counters)
 }

@@ -48,8 +48,15 @@ func (r *responder) improvePairs(collect func() ([]stamp.Stamp, bool)) {
 		if r.nic != nil {
 			nic = r.nic.NICClock()
 		}
-		for _, s := range stamps {
-			if !s.Reply.Saved() {
+		for i := range stamps {
+			s := &stamps[i]
+			if mode := s.Packet.Mode; mode == ntp.ModeActive || mode == ntp.ModeBroadcast {
+				if left := r.now.FromWall(s.Software); r.associations != nil && r.recent(left) {
+					r.associations.left(&s.Packet, r.clock.Time(left))
+				}
+				continue
+			}
+			if !s.Packet.PairKey().Saved() {
 				continue
 			}
 			if (s.Hardware != 0) == (r.nic != nil) {
@@ -63,7 +70,7 @@ func (r *responder) improvePairs(collect func() ([]stamp.Stamp, bool)) {
 	}
 }
 
-func (r *responder) improve(s stamp.Stamp, nic *maps.NICClock) bpf.Event {
+func (r *responder) improve(s *stamp.Stamp, nic *maps.NICClock) bpf.Event {
 	left, ok, event := r.now.FromWall(s.Software), true, bpf.TxSoftware
 	var uncertainty, compensation time.Duration
 	if s.Shared {
@@ -77,7 +84,7 @@ func (r *responder) improve(s stamp.Stamp, nic *maps.NICClock) bpf.Event {
 	if !ok || left.Sub(r.now.TAI) > uncertainty || !r.clock.Covers(left) || r.clock.LeapAt(left) == ntp.LeapUnsynchronised {
 		return bpf.TxImplausible
 	}
-	switch r.pairs.Improve(s.Reply, r.clock.Time(left.Add(compensation)), stampSlack+uncertainty+compensation.Abs()) {
+	switch r.pairs.Improve(s.Packet.PairKey(), r.clock.Time(left.Add(compensation)), stampSlack+uncertainty+compensation.Abs()) {
 	case maps.Gone:
 		return bpf.TxLate
 	case maps.Implausible:

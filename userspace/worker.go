@@ -15,10 +15,11 @@ import (
 	"xdpntp/userspace/internal/xsk"
 )
 
-// worker answers the interleaved requests of one receive queue.
+// worker answers what XDP hands over from one receive queue: interleaved and
+// authenticated requests, and version 5's less common ones.
 type worker struct {
 	responder
-	socket *xsk.Socket
+	ring   *xsk.Socket
 	sender stamp.Transmitter
 	queue  maps.Queue
 	taken  uint64
@@ -45,7 +46,7 @@ func (s *Server) newWorker(i *Interface, queue int, h *hardware) (*worker, error
 	if err != nil {
 		return nil, err
 	}
-	w := &worker{socket: socket, frames: make([][]byte, 0, xsk.Batch), pending: make([]pendingReply, 0, xsk.Batch)}
+	w := &worker{ring: socket, frames: make([][]byte, 0, xsk.Batch), pending: make([]pendingReply, 0, xsk.Batch)}
 	if w.sender, err = stamp.NewPacketSocket(i.Ifindex, xsk.Batch, h != nil); err != nil {
 		socket.Close()
 		return nil, err
@@ -57,7 +58,7 @@ func (s *Server) newWorker(i *Interface, queue int, h *hardware) (*worker, error
 		w.close()
 		return nil, err
 	}
-	w.responder = responder{server: s, pairs: i.Maps.Pairs(), counters: w.queue.Counters()}
+	w.server, w.pairs, w.counters = s, i.Maps.Pairs(), w.queue.Counters()
 	if h != nil {
 		w.nic = i.Maps
 	}
@@ -67,7 +68,7 @@ func (s *Server) newWorker(i *Interface, queue int, h *hardware) (*worker, error
 
 func (w *worker) close() {
 	w.sender.Close()
-	w.socket.Close()
+	w.ring.Close()
 }
 
 // run serves until the context ends, then hands the queue back to the program
@@ -75,7 +76,7 @@ func (w *worker) close() {
 func (w *worker) run(ctx context.Context) error {
 	defer w.close()
 	defer w.drain()
-	waiter, err := sock.NewWaiter(ctx, w.socket.FD(), w.sender.FD())
+	waiter, err := sock.NewWaiter(ctx, w.ring.FD(), w.sender.FD())
 	if err != nil {
 		return err
 	}
@@ -128,7 +129,7 @@ func (w *worker) drain() {
 
 // serveBatch answers the requests that are waiting, and reports whether any were.
 func (w *worker) serveBatch() bool {
-	frames := w.socket.Receive()
+	frames := w.ring.Receive()
 	if len(frames) == 0 {
 		return false
 	}
@@ -137,7 +138,7 @@ func (w *worker) serveBatch() bool {
 		w.serve(f)
 	}
 	w.flush()
-	w.socket.Release()
+	w.ring.Release()
 	w.taken += uint64(len(frames))
 	w.queue.SetTaken(w.taken)
 	w.improvePairs(w.sender.Collect)

@@ -13,7 +13,7 @@ func validateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "validate FILE",
 		Short:   "Check a configuration file without serving",
-		Long:    "Check a configuration file as \"serve\" would read it, and say whom it serves.",
+		Long:    "Check a configuration file as \"serve\" would read it, with the key and\ncertificate files that it names, and say whom it serves.",
 		Example: "  xdpntp validate /etc/xdpntp/xdpntp.toml",
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 {
@@ -25,6 +25,9 @@ func validateCommand() *cobra.Command {
 			return nil
 		},
 		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
+			if err := daemon.Validate(c); err != nil {
+				return usageError(err)
+			}
 			say(cmd, c.File+" is valid: "+daemon.Audience(&c.Policy))
 			if c.NeedInterface() != nil {
 				say(cmd, "it names no interface, so `serve` needs -i")

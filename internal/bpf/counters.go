@@ -27,6 +27,8 @@ const (
 	Denied        = xdpReasonDENIED
 	RateLimited   = xdpReasonRATE_LIMITED
 	OverCap       = xdpReasonOVER_CAP
+	NeedsWorker   = xdpReasonNEEDS_WORKER
+	BadMAC        = xdpReasonBAD_MAC
 )
 
 // ReasonNames are the reasons as metrics and status show them.
@@ -50,6 +52,8 @@ var ReasonNames = map[Reason]string{
 	Denied:        "denied",
 	RateLimited:   "rate_limited",
 	OverCap:       "over_cap",
+	NeedsWorker:   "needs_worker",
+	BadMAC:        "bad_mac",
 }
 
 // Event is something counted that is not a packet's fate.
@@ -72,6 +76,10 @@ const (
 	RxImplausible = xdpEventRX_IMPLAUSIBLE
 	Leaked        = xdpEventLEAKED
 	Kissed        = xdpEventKISSED
+	MACVerified   = xdpEventMAC_VERIFIED
+	NTSVerified   = xdpEventNTS_VERIFIED
+	NAKSent       = xdpEventNAK_SENT
+	BroadcastSent = xdpEventBROADCAST_SENT
 )
 
 // EventNames are the events as metrics and status show them.
@@ -91,6 +99,10 @@ var EventNames = map[Event]string{
 	RxImplausible: "rx_stamp_implausible",
 	Leaked:        "rate_leaked",
 	Kissed:        "rate_kissed",
+	MACVerified:   "mac_verified",
+	NTSVerified:   "nts_verified",
+	NAKSent:       "nak_sent",
+	BroadcastSent: "broadcast_sent",
 }
 
 // Add adds to c what other holds, while other may be counting.

@@ -78,42 +78,63 @@ type xdpClockState struct {
 	LeapStepS      int8
 	Stratum        uint8
 	Precision      int8
-	Source         [72]uint8
+	EraS           uint64
+	TaiOffsetS     uint8
+	Smear          uint8
+	KnowsLeaps     uint8
+	Unused         [5]uint8
+	SourceId       [16]uint8
+	Source         [104]uint8
 }
 
 type xdpConstant uint32
 
 const (
-	xdpConstantLAYOUT_VERSION      xdpConstant = 1
-	xdpConstantMAX_QUEUES          xdpConstant = 256
-	xdpConstantMAX_ADDRESSES       xdpConstant = 16384
-	xdpConstantCLOCK_SLOTS         xdpConstant = 16
-	xdpConstantCOUNTER_SLOTS       xdpConstant = 32
-	xdpConstantMARK_RECEIVE        xdpConstant = 1
-	xdpConstantMARK_SAVED          xdpConstant = 2
-	xdpConstantMARK_BITS           xdpConstant = 2
-	xdpConstantSCALE_SHIFT         xdpConstant = 61
-	xdpConstantDISPERSION_RATE     xdpConstant = 1081
-	xdpConstantMAX_REFERENCE_AGE_S xdpConstant = 43200
-	xdpConstantLEAP_GUARD_NS       xdpConstant = 1000000000
-	xdpConstantSTEP_TOLERANCE_NS   xdpConstant = 500000
-	xdpConstantPAIR_WAYS           xdpConstant = 8
-	xdpConstantPAIR_DELAY_BITS     xdpConstant = 28
-	xdpConstantMIN_PAIR_SET_BITS   xdpConstant = 10
-	xdpConstantMAX_PAIR_AGE_S      xdpConstant = 65536
-	xdpConstantBUCKET_WAYS         xdpConstant = 8
-	xdpConstantBUCKET_TIME_BITS    xdpConstant = 40
-	xdpConstantBUCKET_TICK_BITS    xdpConstant = 10
-	xdpConstantBUCKET_SLACK        xdpConstant = 10000
-	xdpConstantCAP_TICK_BITS       xdpConstant = 4
-	xdpConstantSKETCH_REGISTERS    xdpConstant = 1024
-	xdpConstantEPOCH_BITS          xdpConstant = 36
-	xdpConstantSAMPLES             xdpConstant = 16384
-	xdpConstantARRIVAL_KINDS       xdpConstant = 64
-	xdpConstantKISS_RATE           xdpConstant = 1380013125
-	xdpConstantWORKER_PATIENCE_NS  xdpConstant = 20000000
-	xdpConstantMAX_STAMP_AGE_NS    xdpConstant = 10000000
-	xdpConstantREPLY_TTL           xdpConstant = 64
+	xdpConstantLAYOUT_VERSION          xdpConstant = 1
+	xdpConstantMAX_QUEUES              xdpConstant = 256
+	xdpConstantMAX_ADDRESSES           xdpConstant = 16384
+	xdpConstantCLOCK_SLOTS             xdpConstant = 16
+	xdpConstantCOUNTER_SLOTS           xdpConstant = 32
+	xdpConstantMARK_RECEIVE            xdpConstant = 1
+	xdpConstantMARK_SAVED              xdpConstant = 2
+	xdpConstantMARK_BITS               xdpConstant = 2
+	xdpConstantSCALE_SHIFT             xdpConstant = 61
+	xdpConstantDISPERSION_RATE         xdpConstant = 1081
+	xdpConstantMAX_REFERENCE_AGE_S     xdpConstant = 43200
+	xdpConstantLEAP_GUARD_NS           xdpConstant = 1000000000
+	xdpConstantSTEP_TOLERANCE_NS       xdpConstant = 500000
+	xdpConstantPAIR_WAYS               xdpConstant = 8
+	xdpConstantPAIR_DELAY_BITS         xdpConstant = 28
+	xdpConstantMIN_PAIR_SET_BITS       xdpConstant = 10
+	xdpConstantMAX_PAIR_AGE_S          xdpConstant = 65536
+	xdpConstantBUCKET_WAYS             xdpConstant = 8
+	xdpConstantBUCKET_TIME_BITS        xdpConstant = 40
+	xdpConstantBUCKET_TICK_BITS        xdpConstant = 10
+	xdpConstantBUCKET_SLACK            xdpConstant = 10000
+	xdpConstantCAP_TICK_BITS           xdpConstant = 4
+	xdpConstantSKETCH_REGISTERS        xdpConstant = 1024
+	xdpConstantEPOCH_BITS              xdpConstant = 36
+	xdpConstantSAMPLES                 xdpConstant = 16384
+	xdpConstantARRIVAL_KINDS           xdpConstant = 64
+	xdpConstantKISS_RATE               xdpConstant = 1380013125
+	xdpConstantTIMESCALE_UTC           xdpConstant = 0
+	xdpConstantTIMESCALE_TAI           xdpConstant = 1
+	xdpConstantTIMESCALE_SMEARED       xdpConstant = 3
+	xdpConstantFLAG_SYNCHRONISED       xdpConstant = 1
+	xdpConstantFLAG_INTERLEAVED        xdpConstant = 2
+	xdpConstantFIELD_PADDING           xdpConstant = 62721
+	xdpConstantFIELD_NTS_AUTHENTICATOR xdpConstant = 1028
+	xdpConstantDRAFT_FIELD_LEN         xdpConstant = 28
+	xdpConstantUPGRADE_MARKER_HIGH     xdpConstant = 1314148405
+	xdpConstantUPGRADE_MARKER_LOW      xdpConstant = 1146242644
+	xdpConstantLEAST_POLL_SHIFT        xdpConstant = 7
+	xdpConstantCOOKIE_SCALE_SHIFT      xdpConstant = 56
+	xdpConstantSMEAR_IDLE              xdpConstant = 1
+	xdpConstantSMEAR_ACTIVE            xdpConstant = 2
+	xdpConstantMAX_REQUEST_LEN         xdpConstant = 1472
+	xdpConstantWORKER_PATIENCE_NS      xdpConstant = 20000000
+	xdpConstantMAX_STAMP_AGE_NS        xdpConstant = 10000000
+	xdpConstantREPLY_TTL               xdpConstant = 64
 )
 
 type xdpCounters struct {
@@ -150,6 +171,10 @@ const (
 	xdpEventRX_IMPLAUSIBLE xdpEvent = 12
 	xdpEventLEAKED         xdpEvent = 13
 	xdpEventKISSED         xdpEvent = 14
+	xdpEventMAC_VERIFIED   xdpEvent = 15
+	xdpEventNTS_VERIFIED   xdpEvent = 16
+	xdpEventNAK_SENT       xdpEvent = 17
+	xdpEventBROADCAST_SENT xdpEvent = 18
 )
 
 type xdpFixedPolicy struct {
@@ -176,7 +201,10 @@ type xdpFixedPolicy struct {
 	AllowFirst  uint8
 	DropControl uint8
 	MinPoll     int8
-	Unused      [7]uint8
+	V5          uint8
+	Keys        uint8
+	Nts         uint8
+	Unused      [4]uint8
 }
 
 type xdpHandover struct {
@@ -267,6 +295,8 @@ const (
 	xdpReasonDENIED        xdpReason = 17
 	xdpReasonRATE_LIMITED  xdpReason = 18
 	xdpReasonOVER_CAP      xdpReason = 19
+	xdpReasonNEEDS_WORKER  xdpReason = 20
+	xdpReasonBAD_MAC       xdpReason = 21
 )
 
 type xdpSample struct {
@@ -297,6 +327,7 @@ const (
 	xdpMapClock          = "clock"
 	xdpMapCpus           = "cpus"
 	xdpMapIdentity       = "identity"
+	xdpMapKeyIds         = "key_ids"
 	xdpMapNicClock       = "nic_clock"
 	xdpMapPairs          = "pairs"
 	xdpMapQueues         = "queues"
@@ -368,6 +399,7 @@ type xdpMapSpecs struct {
 	Clock     *ebpf.MapSpec `ebpf:"clock"`
 	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
 	Identity  *ebpf.MapSpec `ebpf:"identity"`
+	KeyIds    *ebpf.MapSpec `ebpf:"key_ids"`
 	NicClock  *ebpf.MapSpec `ebpf:"nic_clock"`
 	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
 	Queues    *ebpf.MapSpec `ebpf:"queues"`
@@ -413,6 +445,7 @@ type xdpMaps struct {
 	Clock     *ebpf.Map `ebpf:"clock"`
 	Cpus      *ebpf.Map `ebpf:"cpus"`
 	Identity  *ebpf.Map `ebpf:"identity"`
+	KeyIds    *ebpf.Map `ebpf:"key_ids"`
 	NicClock  *ebpf.Map `ebpf:"nic_clock"`
 	Pairs     *ebpf.Map `ebpf:"pairs"`
 	Queues    *ebpf.Map `ebpf:"queues"`
@@ -429,6 +462,7 @@ func (m *xdpMaps) Close() error {
 		m.Clock,
 		m.Cpus,
 		m.Identity,
+		m.KeyIds,
 		m.NicClock,
 		m.Pairs,
 		m.Queues,

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"xdpntp/internal/ntp"
@@ -42,9 +43,11 @@ var (
 // in seconds per second.
 type Tracking struct {
 	ReferenceID ntp.ReferenceID
-	Stratum     uint8
-	Leap        ntp.Leap
-	Reference   time.Time
+	// Source is the address of the selected source, if that is a server.
+	Source    netip.Addr
+	Stratum   uint8
+	Leap      ntp.Leap
+	Reference time.Time
 	// Correction is chronyd's time less the system clock's.
 	Correction float64
 	// LastOffset is how far ahead the last measurement found chronyd's time.
@@ -64,7 +67,10 @@ func (c *Conn) Tracking() (Tracking, error) {
 	if high == math.MaxInt32 { // a chronyd with a 32-bit time_t
 		high = 0
 	}
+	const familyIPv4, familyIPv6 = 1, 2
+	source, _ := netip.AddrFromSlice(map[uint16][]byte{familyIPv4: b[4:8], familyIPv6: b[4:20]}[binary.BigEndian.Uint16(b[20:])])
 	return Tracking{
+		Source:         source,
 		ReferenceID:    ntp.ReferenceID(binary.BigEndian.Uint32(b)),
 		Stratum:        uint8(min(binary.BigEndian.Uint16(b[24:]), math.MaxUint8)),
 		Leap:           ntp.Leap(min(binary.BigEndian.Uint16(b[26:]), uint16(ntp.LeapUnsynchronised))),

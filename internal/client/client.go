@@ -1,150 +1,170 @@
-// Package client asks an NTP server for the time, with kernel timestamps.
+// Package client asks NTP servers for the time, with kernel timestamps.
 package client
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"strconv"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/keys"
 	"xdpntp/internal/ntp"
+	"xdpntp/internal/nts"
 	"xdpntp/internal/sock"
 )
 
-// ErrTimeout means that no valid reply came in time.
-var ErrTimeout = errors.New("no reply")
+// Why an exchange fails.
+var (
+	// ErrTimeout means that no valid reply came in time.
+	ErrTimeout = errors.New("no reply")
+	// ErrAuthentication means that the server refused ours, or that its own was wrong.
+	ErrAuthentication = errors.New("authentication failed")
+)
 
 // Options says how to ask.
 type Options struct {
 	Version     uint8
+	Negotiate   bool
+	Timescale   ntp.Timescale
 	Interleaved bool
+	SecondSet   bool
+	// At most one of these is set.
+	Key *keys.Key
+	NTS *nts.Session
 }
 
 // Measurement is the result of one exchange.
 type Measurement struct {
 	ntp.Sample
+	From        netip.AddrPort
 	Reply       ntp.Header
 	Interleaved bool
 }
 
 // Client is an association with one server.
 type Client struct {
-	fd          int
-	inbox       *sock.Inbox
+	endpoint
+	server      netip.AddrPort
+	options     Options
 	association ntp.Association
-}
-
-// Resolve looks up HOST, HOST:PORT or [HOST]:PORT. network is "ip", "ip4" or "ip6".
-func Resolve(ctx context.Context, network, server string, defaultPort uint16) (netip.AddrPort, error) {
-	host, port := strings.Trim(server, "[]"), uint64(defaultPort)
-	if h, p, err := net.SplitHostPort(server); err == nil {
-		host = h
-		if port, err = strconv.ParseUint(p, 10, 16); err != nil || port == 0 {
-			return netip.AddrPort{}, fmt.Errorf("%q: the port must be a number from 1 to 65535", server)
-		}
-	}
-	addr, err := netip.ParseAddr(host)
-	if err != nil {
-		found, err := net.DefaultResolver.LookupNetIP(ctx, network, host)
-		if err != nil {
-			return netip.AddrPort{}, fmt.Errorf("resolving %q: %w", host, err)
-		}
-		addr = found[0]
-	}
-	return netip.AddrPortFrom(addr.Unmap(), uint16(port)), nil
+	// discovering means that server is a group, and the first to answer becomes the server.
+	discovering bool
 }
 
 // Dial makes an association. It sends nothing.
 func Dial(server netip.AddrPort, options Options) (*Client, error) {
-	to, err := sock.Sockaddr(server)
+	c, err := Discover(server, options)
 	if err != nil {
 		return nil, err
 	}
-	fd, err := sock.UDP(server.Addr())
-	if err != nil {
+	if err := c.connect(server); err != nil {
+		c.Close()
 		return nil, err
 	}
-	const stamps = unix.SOF_TIMESTAMPING_RX_SOFTWARE | unix.SOF_TIMESTAMPING_TX_SOFTWARE | unix.SOF_TIMESTAMPING_OPT_TSONLY
-	if err := errors.Join(sock.Timestamp(fd, stamps), unix.Connect(fd, to)); err != nil {
-		unix.Close(fd)
-		return nil, fmt.Errorf("%s: %w", server, err)
-	}
-	return &Client{
-		fd:          fd,
-		inbox:       sock.NewInbox(1, 2048),
-		association: ntp.Association{Version: options.Version, Interleaved: options.Interleaved},
-	}, nil
+	return c, nil
 }
 
-// Close ends the association.
-func (c *Client) Close() { unix.Close(c.fd) }
+// Discover is Dial for manycast (RFC 4330 section 5): it asks a group or a
+// broadcast address until a server answers, and from then on that server.
+func Discover(group netip.AddrPort, options Options) (*Client, error) {
+	e, err := newEndpoint(group.Addr())
+	if err != nil {
+		return nil, err
+	}
+	return &Client{endpoint: e, server: group, options: options, discovering: true, association: ntp.Association{
+		Version: options.Version, Negotiate: options.Negotiate, Timescale: options.Timescale,
+		Interleaved: options.Interleaved, SecondSet: options.SecondSet,
+	}}, nil
+}
+
+func (c *Client) connect(server netip.AddrPort) error {
+	to, err := sock.Sockaddr(server)
+	if err == nil {
+		err = unix.Connect(c.fd, to)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", server, err)
+	}
+	c.server, c.discovering = server, false
+	return nil
+}
 
 // Local reports whether the server is on this host.
 func (c *Client) Local() bool {
-	ours, err1 := unix.Getsockname(c.fd)
-	theirs, err2 := unix.Getpeername(c.fd)
-	if err1 != nil || err2 != nil {
-		return false
+	ours, err := unix.Getsockname(c.fd)
+	return err == nil && (c.server.Addr().IsLoopback() || sock.Addr(ours) == c.server.Addr().WithZone(""))
+}
+
+func (c *Client) send() (err error) {
+	header := c.association.Request()
+	request := header.Append(nil)
+	if header.Version == 5 {
+		request = ntp.AppendDraft(request)
 	}
-	return sock.Addr(theirs).IsLoopback() || sock.Addr(ours) == sock.Addr(theirs)
+	switch {
+	case c.options.Key != nil:
+		request = c.options.Key.Sign(request, header.Version)
+	case c.options.NTS != nil:
+		if request, err = c.options.NTS.Sign(request); err != nil {
+			return err
+		}
+	}
+	if c.discovering {
+		return sock.SendTo(c.fd, request, c.server, 0, 1, unix.SOF_TIMESTAMPING_TX_SOFTWARE)
+	}
+	_, err = unix.Write(c.fd, request)
+	return err
 }
 
 // Query makes one exchange.
-func (c *Client) Query(ctx context.Context, timeout time.Duration) (Measurement, error) {
-	waiter, err := sock.NewWaiter(ctx, c.fd)
-	if err != nil {
-		return Measurement{}, err
-	}
-	defer waiter.Close()
-
-	request := c.association.Request().Append(nil)
+func (c *Client) Query(ctx context.Context, timeout time.Duration) (m Measurement, err error) {
 	start := time.Now()
 	sent := start
-	if _, err := unix.Write(c.fd, request); err != nil {
-		return Measurement{}, err
+	if err := c.send(); err != nil {
+		return m, err
 	}
-	for ctx.Err() == nil {
-		messages, err := c.inbox.ReceiveOrFail(c.fd)
-		if err != nil {
-			return Measurement{}, err
+	// A forged reply must not end the wait for the real one.
+	var refusal error
+	err = c.await(ctx, timeout, func(a arrival) (ok bool) {
+		sent = c.firstSentAfter(start, sent)
+		var reply ntp.Packet
+		if len(a.data) < ntp.HeaderLen || reply.Parse(a.data) != bpf.None {
+			return false
 		}
-		var (
-			m        Measurement
-			received = time.Now()
-		)
-		if len(messages) > 0 && len(messages[0].Data()) >= ntp.HeaderLen {
-			m.Reply.Decode(messages[0].Data())
-			received = stampOr(&messages[0], received)
+		if _, ok := c.association.Answers(&reply.Header); !ok {
+			return false
 		}
-		for stamps := c.inbox.ReceiveSent(c.fd); len(stamps) > 0; stamps = c.inbox.ReceiveSent(c.fd) {
-			// The first counts. Over a veth, a reply that was made in place
-			// can be stamped as if it were our packet still.
-			if stamp := stampOr(&stamps[0], sent); sent.Equal(start) && stamp.After(start) {
-				sent = stamp
-			}
+		if refusal = c.verify(&reply); refusal != nil {
+			return reply.IsNAK()
 		}
-		var ok bool
-		if m.Sample, m.Interleaved, ok = c.association.Accept(&m.Reply, ntp.FromTime(sent), ntp.FromTime(received)); ok {
-			return m, nil
-		}
-		left := timeout - time.Since(start)
-		if left <= 0 {
-			return Measurement{}, fmt.Errorf("%w within %s", ErrTimeout, timeout)
-		}
-		waiter.Wait(left)
+		m.From, m.Reply = a.from, reply.Header
+		m.Sample, m.Interleaved, ok = c.association.Accept(&m.Reply, ntp.FromTime(sent), ntp.FromTime(a.came))
+		return ok
+	})
+	switch {
+	case refusal != nil:
+		return m, refusal
+	case err == nil && c.discovering:
+		err = c.connect(m.From)
 	}
-	return Measurement{}, ctx.Err()
+	return m, err
 }
 
-func stampOr(m *sock.Message, fallback time.Time) time.Time {
-	if ns := m.Control().Software; ns != 0 {
-		return time.Unix(0, ns)
+func (c *Client) verify(reply *ntp.Packet) error {
+	switch {
+	case c.options.NTS != nil:
+		if err := c.options.NTS.Verify(reply); err != nil {
+			return fmt.Errorf("%w: %w", ErrAuthentication, err)
+		}
+	case c.options.Key == nil:
+	case reply.IsNAK():
+		return fmt.Errorf("%w: the server does not accept key %d", ErrAuthentication, c.options.Key.ID)
+	case !c.options.Key.Verify(reply):
+		return fmt.Errorf("%w: the reply lacks the MAC of key %d", ErrAuthentication, c.options.Key.ID)
 	}
-	return fallback
+	return nil
 }

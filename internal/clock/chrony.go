@@ -61,7 +61,7 @@ func (s *chronySource) ask(ctx context.Context) (r reading, err error) {
 
 	r = reading{
 		source: kindChrony + ":" + s.address, leap: t.Leap, stratum: t.Stratum,
-		referenceID: t.ReferenceID, reference: ntp.FromTime(t.Reference),
+		upstream: t.Source, referenceID: t.ReferenceID, reference: ntp.FromTime(t.Reference),
 		rootDelay: seconds(t.RootDelay), rootDispersion: seconds(t.RootDispersion), lastCorrection: -seconds(t.LastOffset),
 	}
 	s.history.predict(&r, t.Frequency)

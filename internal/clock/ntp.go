@@ -104,8 +104,8 @@ func (s *ntpSource) ask(ctx context.Context) (reading, error) {
 	if err != nil {
 		return reading{}, err
 	}
-	if code := best.Reply.ReferenceID.Text(0); best.Reply.Stratum == 0 && (code == "RATE" || code == "DENY" || code == "RSTR") {
-		return reading{}, fmt.Errorf("%w %s", errKissed, code)
+	if code := best.Reply.Kiss(); code != 0 {
+		return reading{}, fmt.Errorf("%w %s", errKissed, code.Text(0))
 	}
 	for i := 1; s.local && i < localBurst; i++ {
 		m, err := s.client.Query(ctx, answerTimeout)
@@ -134,7 +134,7 @@ func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) readin
 	if !s.local {
 		// We are that server's client, not its mouthpiece.
 		r.next, r.rootDelay = remoteInterval, r.rootDelay+max(m.Delay(), 0)
-		r.stratum, r.referenceID = r.stratum+1, ntp.ReferenceIDOf(s.server)
+		r.stratum, r.referenceID, r.upstream = r.stratum+1, ntp.ReferenceIDOf(s.server), s.server
 	}
 	if !m.Reply.Synchronised() || r.stratum > ntp.MaxStratum || m.Reply.Transmit == 0 {
 		r.leap, r.offset, r.problem = ntp.LeapUnsynchronised, 0, "the daemon at "+s.address+" is not synchronised"

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -31,6 +32,8 @@ type reading struct {
 	referenceID               ntp.ReferenceID
 	reference                 ntp.Timestamp
 	rootDelay, rootDispersion time.Duration
+	// upstream is the address that the source follows, if it tells.
+	upstream netip.Addr
 	// noise is how far a measured offset may be out.
 	noise time.Duration
 	// lastCorrection is how far the source's last measurement moved its time, if it tells.

@@ -1,6 +1,8 @@
 package clock
 
 import (
+	"crypto/md5"
+	"encoding/binary"
 	"math"
 	"time"
 
@@ -39,6 +41,7 @@ func newState(r *reading, kernelLeap ntp.Leap, holdover time.Duration) ntp.Clock
 	copy(c.Source[:], r.source)
 	now := r.at.Wall().Add(r.offset)
 	setSpans(&c, r, ntp.FromTime(now))
+	c.EraS = ntp.Seconds(now)
 
 	if !r.synchronised() {
 		c.Leap, c.RootDelay, c.RootDispersion = uint8(ntp.LeapUnsynchronised), uint64(ntp.Second), uint64(ntp.Second)
@@ -56,7 +59,31 @@ func newState(r *reading, kernelLeap ntp.Leap, holdover time.Duration) ntp.Clock
 	}
 	c.ExpiresTaiNs = uint64(r.at.TAI.Add(holdover))
 	planLeap(&c, r, now, kernelLeap)
+	describeForV5(&c, r)
 	return c
+}
+
+func describeForV5(c *ntp.Clock, r *reading) {
+	// The kernel's offset starts at 0 and counts leap seconds from there, unless
+	// a daemon with a table of them sets it. The true one has never been under 10.
+	if s := r.at.TAIOffset / time.Second; s >= 10 && s <= math.MaxInt8 {
+		c.TaiOffsetS = uint8(s)
+	}
+	if r.smears {
+		c.Smear = bpf.SmearIdle
+	}
+	if r.referenceID == smoothedID {
+		c.Smear = bpf.SmearActive
+	}
+	if r.source != kindLocal {
+		c.KnowsLeaps = 1
+	}
+	// A reference clock's name and an IPv4 address are both in the reference ID.
+	name := r.upstream.AsSlice()
+	if !r.upstream.IsValid() {
+		name = binary.BigEndian.AppendUint32(nil, uint32(r.referenceID))
+	}
+	c.SourceId = md5.Sum(name)
 }
 
 func setSpans(c *ntp.Clock, r *reading, now ntp.Timestamp) {

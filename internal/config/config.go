@@ -9,6 +9,7 @@ import (
 
 	"xdpntp/internal/clock"
 	"xdpntp/internal/ntp"
+	"xdpntp/internal/nts"
 	"xdpntp/loader"
 	"xdpntp/maps"
 	"xdpntp/userspace"
@@ -35,6 +36,14 @@ type Config struct {
 	Socket  bool
 	User    string
 
+	Peers, Broadcasts, Manycast     []Target
+	PeerInterval, BroadcastInterval time.Duration
+	BroadcastTTL                    int
+
+	Keys, NTSCert, NTSKey, StateDir string
+	NTSPort                         uint16
+	NTSRotate                       time.Duration
+
 	Timestamps                     string
 	ZeroCopy                       bool
 	RXCompensation, TXCompensation time.Duration
@@ -49,6 +58,7 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.Source, "source", "auto", "`SOURCE` of time: auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM]")
 	f.DurationVar(&c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
 	f.BoolVar(&c.DropControl, "drop-control", false, "drop modes 6 and 7 (ntpq, ntpdc) instead of passing them to the host")
+	f.BoolVar(&c.NTPv5, "ntpv5", true, "answer NTPv5, in the format of "+ntp.Draft)
 	f.IntVar(&c.Pairs, "pairs", 1<<21, "room for `N` interleaved timestamp pairs, of 8 bytes each")
 
 	f.Var((*prefixes)(&c.Allow), "allow", "serve this `CIDR`, and nobody who is not allowed; repeat for several")
@@ -75,6 +85,20 @@ func (c *Config) flags() *pflag.FlagSet {
 	f.BoolVar(&c.ZeroCopy, "zero-copy", true, "use AF_XDP's zero-copy mode where it gives hardware transmit timestamps")
 	f.DurationVar(&c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
 	f.DurationVar(&c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
+
+	f.Var(&targets{list: &c.Peers, options: "[,interleaved][,key=ID]"}, "peer", "keep a symmetric association with `ADDR`[,interleaved][,key=ID]; repeat for several")
+	f.DurationVar(&c.PeerInterval, "peer-interval", 64*time.Second, "time between packets to a peer")
+	f.Var(&targets{list: &c.Broadcasts, options: "[,key=ID]"}, "broadcast", "send broadcasts to `ADDR`[,key=ID], a group or a broadcast address; repeat for several")
+	f.DurationVar(&c.BroadcastInterval, "broadcast-interval", 64*time.Second, "time between broadcasts")
+	f.IntVar(&c.BroadcastTTL, "broadcast-ttl", 1, "let broadcasts to a group go so many `HOPS`")
+	f.Var(&targets{list: &c.Manycast}, "manycast", "answer requests to this `GROUP` or broadcast address; repeat for several")
+
+	f.StringVar(&c.Keys, "keys", "", "serve the symmetric keys in chrony's or ntpd's key `FILE`")
+	f.StringVar(&c.NTSCert, "nts-cert", "", "serve NTS with the certificate chain in this PEM `FILE`")
+	f.StringVar(&c.NTSKey, "nts-key", "", "PEM `FILE` with the certificate's private key")
+	f.Uint16Var(&c.NTSPort, "nts-port", nts.Port, "TCP `PORT` of NTS key establishment")
+	f.DurationVar(&c.NTSRotate, "nts-rotate", 24*time.Hour, "time between NTS cookie keys; a cookie outlives seven")
+	f.StringVar(&c.StateDir, "state-dir", "/var/lib/xdpntp", "`FOLDER` for the NTS cookie keys")
 	return f
 }
 

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 
 	"github.com/spf13/pflag"
@@ -37,18 +38,26 @@ type Loader func() (*Config, error)
 // file that they name, over the defaults.
 func NewLoader(command *pflag.FlagSet) Loader {
 	path, err := command.GetString(fileFlag)
-	if path != "" {
-		path, err = filepath.Abs(path) // the daemon may change its folder
-	}
+	// The daemon may change its folder.
+	folder, _ := os.Getwd() // else paths stay as they are
 	return func() (*Config, error) {
 		if err != nil {
 			return nil, err
 		}
-		return load(path, command)
+		return load(folder, path, command)
 	}
 }
 
-func load(path string, command *pflag.FlagSet) (c *Config, err error) {
+// resolve makes a path absolute, taking a relative one to start in a folder.
+func resolve(folder, path string) string {
+	if path == "" || filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(folder, path)
+}
+
+func load(folder, path string, command *pflag.FlagSet) (c *Config, err error) {
+	path = resolve(folder, path)
 	c = &Config{File: path}
 	settings := c.flags()
 	lines := map[string]int{}
@@ -71,6 +80,12 @@ func load(path string, command *pflag.FlagSet) (c *Config, err error) {
 	})
 	if err != nil {
 		return nil, err
+	}
+	for key, value := range map[string]*string{"keys": &c.Keys, "nts-cert": &c.NTSCert, "nts-key": &c.NTSKey, "state-dir": &c.StateDir, "pin-dir": &c.PinDir} {
+		if lines[key] != 0 {
+			*value = resolve(filepath.Dir(path), *value)
+		}
+		*value = resolve(folder, *value)
 	}
 	key, err := c.validate()
 	switch line := lines[key]; {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -43,12 +44,33 @@ func (c *Config) validate() (key string, err error) {
 		{"timestamps", unless(c.Timestamps != "hardware" || c.XDPMode != ModeOff, "hardware needs XDP; the UDP socket has software timestamps")},
 		{"rx-compensation", within(c.RXCompensation, -time.Millisecond, time.Millisecond)},
 		{"tx-compensation", within(c.TXCompensation, -time.Millisecond, time.Millisecond)},
+		{"peer", unless(!slices.ContainsFunc(c.Peers, isGroup), "a peer has a unicast address")},
+		{"peer", unless(distinct(c.Peers), "an address is there twice")},
+		{"peer-interval", within(c.PeerInterval, time.Second/128, 36*time.Hour)},
+		{"broadcast-interval", within(c.BroadcastInterval, time.Second/128, 36*time.Hour)},
+		{"broadcast-ttl", within(c.BroadcastTTL, 1, 255)},
+		{"manycast", unless(!slices.ContainsFunc(c.Manycast, func(t Target) bool { return t.Address.Addr().Is6() && !isGroup(t) }), "use a multicast group or a broadcast address")},
+		{"nts-cert", unless(c.NTSCert == "" || c.NTSKey != "", "it needs nts-key too")},
+		{"nts-key", unless(c.NTSKey == "" || c.NTSCert != "", "it needs nts-cert too")},
+		{"nts-port", within(c.NTSPort, 1, 65535)},
+		{"nts-rotate", within(c.NTSRotate, time.Second, 8760*time.Hour)},
+		{"state-dir", unless(c.StateDir != "", "give a folder")},
 	}, c.limitChecks()) {
 		if check.err != nil {
 			return check.key, check.err
 		}
 	}
 	return "", nil
+}
+
+func isGroup(t Target) bool { return t.Address.Addr().IsMulticast() }
+
+func distinct(targets []Target) bool {
+	seen := make(map[netip.Addr]bool)
+	for _, t := range targets {
+		seen[t.Address.Addr()] = true
+	}
+	return len(seen) == len(targets)
 }
 
 type check struct {

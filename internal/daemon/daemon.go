@@ -2,6 +2,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"xdpntp/internal/config"
 	"xdpntp/internal/hostaddr"
 	"xdpntp/internal/metrics"
+	"xdpntp/internal/nts"
 	"xdpntp/internal/privilege"
 	"xdpntp/maps"
 	"xdpntp/userspace"
@@ -34,10 +36,16 @@ type daemon struct {
 	gate   *maps.Gate
 	shared *maps.Shared
 	socket *userspace.Socket
+	// spareSocket is for peers and broadcasts, when the port is not ours.
+	spareSocket *userspace.Socket
+	secrets     secrets
 	interfaces
 
-	stopClock, stopSocket, stopMetrics stopper
-	published                          time.Time
+	ke       nts.KEServer
+	joinedOn []int
+
+	stopClock, stopSocket, stopMetrics, stopKE, stopAssociations stopper
+	published                                                    time.Time
 }
 
 // stopper ends a part of the daemon and waits for it. Nil means that it is not running.
@@ -73,7 +81,7 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
 	defer signal.Stop(hangUps)
-	d := &daemon{config: c, log: log, gate: c.Compile()}
+	d := &daemon{config: c, log: log}
 	ctx, d.fail = context.WithCancelCause(ctx)
 	defer d.fail(nil)
 	defer d.close()
@@ -97,8 +105,10 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 		case <-changes:
 			d.followInterfaces()
 			d.followAddresses()
+			d.followGroups()
 		case <-tick.C:
 			d.followQueues()
+			d.refreshSecrets()
 			d.feedWatchdog()
 		}
 	}
@@ -120,6 +130,10 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	if d.secrets, d.gate, err = d.openSecrets(ctx, c); err != nil {
+		return err
+	}
+	d.refreshSecrets()
 	var listener net.Listener
 	if c.MetricsEnabled() {
 		// A second daemon had better hear that its interface is taken.
@@ -156,6 +170,8 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	if d.socket != nil {
 		d.stopSocket = d.start(func(ctx context.Context) error { return d.socket.Run(ctx, d.shared) })
 	}
+	d.useSecrets()
+	d.associate()
 	if listener != nil {
 		d.log.Info("serving metrics", "url", "http://"+listener.Addr().String()+"/metrics")
 		d.stopMetrics = d.start(func(ctx context.Context) error { return metrics.Serve(ctx, listener, d.report) })
@@ -168,17 +184,19 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 
 func (d *daemon) close() {
 	d.stopMetrics.stop()
+	d.stopKE.stop()
+	d.stopAssociations.stop()
 	// The program goes first, so that the socket answers until the end.
 	d.release(func(*served) bool { return true })
 	d.stopSocket.stop()
 	d.stopClock.stop()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.socket != nil {
-		d.socket.Close()
+	if socket := cmp.Or(d.socket, d.spareSocket); socket != nil {
+		socket.Close()
 	}
 	if d.shared != nil {
 		d.shared.Close()
 	}
-	d.socket, d.shared = nil, nil
+	d.socket, d.spareSocket, d.shared = nil, nil, nil
 }

@@ -31,18 +31,25 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	if keys := keepFixed(old, next); len(keys) > 0 {
 		d.log.Warn("some settings change only at a restart, and keep their values", "keys", keys)
 	}
-	gate := next.Compile()
+	secrets, gate, err := d.openSecrets(ctx, next)
+	if err != nil {
+		return err
+	}
 	var attachments []*loader.Attachment
 	for _, s := range d.served {
 		attachments = append(attachments, s.Attachment)
 	}
 	if err := loader.Reload(attachments, gate); err != nil {
+		if secrets.listener != nil {
+			secrets.listener.Close()
+		}
 		return err
 	}
 	d.mu.Lock()
-	d.config, d.gate = next, gate
+	d.config, d.gate, d.secrets = next, gate, secrets
 	d.mu.Unlock()
 	d.server.SetGate(gate)
+	d.useSecrets()
 
 	if next.Source != old.Source || next.Holdover != old.Holdover {
 		d.startClock(d.newClock(ctx, next))
@@ -56,12 +63,14 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	clear(d.problems)
 	d.followInterfaces()
 	d.followAddresses()
+	d.associate()
 	return nil
 }
 
 // keepFixed puts back the settings that cannot change in a running daemon, and names them.
 func keepFixed(old, next *config.Config) (keys []string) {
 	keep(&keys, "port", old.Port, &next.Port)
+	keep(&keys, "nts-port", old.NTSPort, &next.NTSPort)
 	keep(&keys, "pin-dir", old.PinDir, &next.PinDir)
 	keep(&keys, "xdp-mode", old.XDPMode, &next.XDPMode)
 	keep(&keys, "metrics", old.Metrics, &next.Metrics)

@@ -1,10 +1,13 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
+	"time"
 
 	"xdpntp/internal/status"
 	"xdpntp/internal/sysclock"
+	"xdpntp/userspace"
 )
 
 func (d *daemon) report() (*status.Report, error) {
@@ -29,6 +32,26 @@ func (d *daemon) report() (*status.Report, error) {
 	if d.socket != nil {
 		report.Socket = &status.Socket{Port: d.config.Port, Counters: status.DescribeCounters(d.socket.Counters())}
 	}
+	if socket := cmp.Or(d.socket, d.spareSocket); socket != nil {
+		for _, peer := range socket.Peers() {
+			report.Peers = append(report.Peers, describePeer(peer))
+		}
+	}
+	report.Keys = len(d.secrets.keys.IDs())
+	if certificate := d.secrets.certificate; certificate != nil {
+		report.NTS = &status.NTS{Port: d.config.NTSPort, CertificateExpires: certificate.Leaf.NotAfter, Connections: d.ke.Results()}
+	}
 	report.Conclude()
 	return report, nil
+}
+
+func describePeer(s userspace.PeerStatus) status.Peer {
+	p := status.Peer{Address: s.Address.String(), Sent: s.Sent, Received: s.Received}
+	if !s.Measured.IsZero() {
+		p.Measurement = &status.Measurement{Mode: "basic", Stratum: s.Stratum, Offset: s.Offset.Seconds(), Delay: s.Delay.Seconds(), Age: time.Since(s.Measured).Seconds()}
+		if s.Interleaved {
+			p.Measurement.Mode = "interleaved"
+		}
+	}
+	return p
 }

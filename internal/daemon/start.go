@@ -105,5 +105,10 @@ func (d *daemon) dropPrivileges(user *privilege.User) error {
 			}
 		}
 	}
+	if store := d.secrets.store; user != nil && store != nil {
+		if err := store.Chown(user.UID, user.GID); err != nil {
+			return fmt.Errorf("--user: giving it the NTS cookie keys: %w", err)
+		}
+	}
 	return privilege.Drop(user, d.xdp)
 }

@@ -30,6 +30,14 @@ var (
 	workers       = describe("workers", "AF_XDP workers that are running.", "interface")
 	socketOpen    = describe("socket_open", "1 if the daemon has the UDP port.")
 
+	peerOffset     = describe("peer_offset_seconds", "A peer's time less served time.", "peer")
+	peerDelay      = describe("peer_delay_seconds", "The round trip to a peer.", "peer")
+	peerAge        = describe("peer_measurement_age_seconds", "Time since a peer was last measured.", "peer")
+	peerPackets    = describe("peer_packets_total", "Packets from a peer, by what they turned out to be.", "peer", "result")
+	symmetricKeys  = describe("symmetric_keys", "Symmetric keys that are served.")
+	ntsConnections = describe("nts_connections_total", "Connections for NTS key establishment, by how they ended.", "result")
+	ntsExpiry      = describe("nts_certificate_expiry_timestamp_seconds", "When the NTS certificate expires.")
+
 	synchronised   = describe("clock_synchronised", "1 if replies vouch for their time.")
 	clockInfo      = describe("clock_info", "Where time comes from.", "source", "leap")
 	stratum        = describe("clock_stratum", "The stratum served; 0 while unsynchronised.")
@@ -79,6 +87,16 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	if report.Socket != nil {
 		s.path(anyInterface, "socket", &report.Socket.Counters)
 	}
+	for _, p := range report.Peers {
+		s.peer(&p)
+	}
+	s.gauge(symmetricKeys, float64(report.Keys))
+	if report.NTS != nil {
+		s.gauge(ntsExpiry, float64(report.NTS.CertificateExpires.Unix()))
+		for result, count := range report.NTS.Connections {
+			s.counter(ntsConnections, count, result)
+		}
+	}
 }
 
 type sink chan<- prometheus.Metric
@@ -91,6 +109,17 @@ func (s sink) clock(c *status.Clock) {
 	s.gauge(rootDelay, c.RootDelay)
 	s.gauge(rootDispersion, c.RootDispersion)
 	s.gauge(age, c.Age)
+}
+
+func (s sink) peer(p *status.Peer) {
+	if m := p.Measurement; m != nil {
+		s.gauge(peerOffset, m.Offset, p.Address)
+		s.gauge(peerDelay, m.Delay, p.Address)
+		s.gauge(peerAge, m.Age, p.Address)
+	}
+	for result, count := range p.Received {
+		s.counter(peerPackets, count, p.Address, result)
+	}
 }
 
 // path gives zeros too, so that a rate sees a counter's first step.

@@ -23,7 +23,7 @@ func (p mapPairs) Save(receive, transmit Timestamp) (Timestamp, bool) {
 
 // plainClock serves instant n as timestamp 4n, so that the marks have room.
 func plainClock() *Clock {
-	c := &Clock{Stratum: 1, LeapTaiNs: 1 << 63}
+	c := &Clock{Stratum: 1, KnowsLeaps: 1, LeapTaiNs: 1 << 63}
 	c.Spans[0].Scale, c.Spans[1].FromTaiNs = 4<<bpf.ScaleShift, 1<<63
 	return c
 }

@@ -43,7 +43,8 @@ func (l Leap) String() string {
 	return [...]string{"none", "insert", "delete", "unsynchronised"}[l&3]
 }
 
-// Header is the packet header of versions 1 to 4 (RFC 5905, figure 8).
+// Header is the packet header of versions 1 to 4 (RFC 5905, figure 8). Version 5
+// has the same shape; header5.go has its meanings.
 type Header struct {
 	Leap           Leap
 	Version        uint8
@@ -88,7 +89,11 @@ func (h *Header) Append(b []byte) []byte {
 
 // Synchronised reports whether the sender vouches for its time.
 func (h *Header) Synchronised() bool {
-	return h.Leap != LeapUnsynchronised && h.Stratum >= 1 && h.Stratum <= MaxStratum
+	vouches := h.Leap != LeapUnsynchronised
+	if h.Version == 5 {
+		vouches = h.Flags()&FlagSynchronised != 0
+	}
+	return vouches && h.Stratum >= 1 && h.Stratum <= MaxStratum
 }
 
 // MaxStratum is the highest stratum that still counts as synchronised.

@@ -70,10 +70,16 @@ var trailers = []struct {
 	{"symmetric active", 0x19, nil, bpf.None},
 	{"one unknown field", 0x23, field(0x7777, 28), bpf.None},
 	{"two unknown fields", 0x23, slices.Concat(field(0x7777, 16), field(0x7778, 32)), bpf.None},
-	{"a field in version 3", 0x1b, field(0x7777, 28), bpf.Authenticated},
-	{"MD5", 0x23, make([]byte, 20), bpf.Authenticated},
-	{"a field and SHA-1", 0x23, slices.Concat(field(0x7777, 16), make([]byte, 24)), bpf.Authenticated},
-	{"NTS", 0x23, slices.Concat(field(0x0104, 36), field(0x0404, 40)), bpf.Authenticated},
+	{"a MAC in version 3", 0x1b, field(0x7777, 28), bpf.None},
+	{"MD5", 0x23, make([]byte, 20), bpf.None},
+	{"a field and SHA-1", 0x23, slices.Concat(field(0x7777, 16), make([]byte, 24)), bpf.None},
+	{"NTS", 0x23, slices.Concat(field(0x0104, 36), field(0x0404, 40)), bpf.None},
+	{"version 5", 0x2b, slices.Concat(AppendDraft(nil), field(0x7777, 4), field(0xf506, 28)), bpf.None},
+	{"version 5 with no draft", 0x2b, field(0x7777, 28), bpf.Version},
+	{"version 5 of another draft", 0x2b, bytes.Replace(AppendDraft(nil), []byte("09"), []byte("08"), 1), bpf.Version},
+	{"version 5 with its draft unsigned", 0x2b, slices.Concat(field(0xf502, 24), AppendDraft(nil)), bpf.Version},
+	{"version 5, symmetric", 0x29, AppendDraft(nil), bpf.Version},
+	{"version 5 with a MAC of nothing", 0x2b, slices.Concat(AppendDraft(nil), field(0xf502, 4)), bpf.Malformed},
 	{"a field past the end", 0x23, field(0x7777, 64)[:32], bpf.Malformed},
 	{"a field of no length", 0x23, make([]byte, 28), bpf.Malformed},
 	{"an odd length", 0x23, make([]byte, 5), bpf.Malformed},
@@ -83,9 +89,9 @@ func withTrailer(flags byte, trailer []byte) []byte {
 	return slices.Concat([]byte{flags}, make([]byte, HeaderLen-1), trailer)
 }
 
-func TestParseSkipsOnlyWellFormedUnknownFields(t *testing.T) {
+func TestParseTakesOnlyWellFormedTrailers(t *testing.T) {
 	for _, c := range trailers {
-		if got := Parse(withTrailer(c.flags, c.trailer), 40123, new(Header)); got != c.want {
+		if got := Parse(withTrailer(c.flags, c.trailer), 40123, true, new(Packet)); got != c.want {
 			t.Errorf("%s: %q, want %q", c.name, bpf.ReasonNames[got], bpf.ReasonNames[c.want])
 		}
 	}
@@ -95,21 +101,32 @@ func FuzzParse(f *testing.F) {
 	for _, c := range trailers {
 		f.Add(withTrailer(c.flags, c.trailer), uint16(Port))
 	}
+	every := AppendDraft(nil)
+	for kind, length := range map[uint16]int{0xf503: 68, 0xf505: 8, 0xf507: 12, 0xf508: 16, 0xf509: 16} {
+		every = append(every, field(kind, length)...)
+	}
+	f.Add(withTrailer(0x2b, every), uint16(Port))
 	f.Fuzz(func(t *testing.T, payload []byte, port uint16) {
-		var request, reply Header
-		if Parse(payload, port, &request) != bpf.None {
+		var (
+			request, parsed Packet
+			reply           Header
+		)
+		if Parse(payload, port, true, &request) != bpf.None {
 			return
 		}
 		if !bytes.HasPrefix(payload, request.Append(nil)) {
 			t.Fatal("the header does not encode to what it was decoded from")
 		}
-		exchange := Exchange{Clock: plainClock(), Pairs: mapPairs{}, Received: 1e9, Sending: 1e9}
-		exchange.Reply(&request, &reply)
+		x := Exchange{Clock: plainClock(), Pairs: mapPairs{}, Received: 1e9, Sending: 1e9}
+		x.Reply(&request.Header, &reply)
 		sent := reply.Append(nil)
-		if len(sent) > len(payload) || reply.Receive == reply.Transmit {
-			t.Fatalf("bad reply %+v", reply)
+		if request.Version == 5 {
+			sent = AppendCorrection(x.AppendFields(sent, &request, new(Identity), 0), &request)
 		}
-		if Parse(sent, port, &request) == bpf.None {
+		if len(sent) > len(payload) || request.Version == 5 && len(sent) != len(payload) || reply.Receive == reply.Transmit || parsed.Parse(sent) != bpf.None {
+			t.Fatalf("bad reply %x", sent)
+		}
+		if Parse(sent, port, true, &request) == bpf.None {
 			t.Fatal("another server would answer the reply")
 		}
 	})

@@ -6,10 +6,33 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+
+	"xdpntp/internal/bpf"
 )
 
 // ReferenceID names a server's source, or holds a kiss code.
 type ReferenceID uint32
+
+// The kiss codes that we send or heed (RFC 5905 section 7.4, RFC 8915 section 5.7).
+const (
+	KissRate                   = ReferenceID(bpf.KissRate)
+	KissDeny       ReferenceID = 'D'<<24 | 'E'<<16 | 'N'<<8 | 'Y'
+	KissRestricted ReferenceID = 'R'<<24 | 'S'<<16 | 'T'<<8 | 'R'
+	KissNTS        ReferenceID = 'N'<<24 | 'T'<<16 | 'S'<<8 | 'N'
+)
+
+// Kiss returns the code by which a reply tells its client to go away or slow
+// down, or 0. Version 5 says the same by its poll interval.
+func (h *Header) Kiss() ReferenceID {
+	const never = 127
+	switch id := h.ReferenceID; {
+	case h.Version == 5 && h.Poll == never:
+		return KissDeny
+	case h.Version < 5 && h.Stratum == 0 && (id == KissRate || id == KissDeny || id == KissRestricted):
+		return id
+	}
+	return 0
+}
 
 // ReferenceIDOf returns the ID that stands for a source's address (RFC 5905 section 7.3).
 func ReferenceIDOf(source netip.Addr) ReferenceID {

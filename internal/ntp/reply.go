@@ -22,6 +22,8 @@ type Exchange struct {
 	MinPoll int8
 	// Kiss asks for a kiss-o'-death.
 	Kiss bool
+	// NTPv5 means that we serve that version, and say so to those who ask.
+	NTPv5 bool
 }
 
 // NoMinPoll is the MinPoll that raises nothing.
@@ -34,27 +36,42 @@ type Outcome struct {
 	Saved bool
 }
 
-// Reply fills in the reply to a request. bpf/reply.h is the C twin, but never
-// saves a pair.
+// Reply fills in the header of the reply to a request. bpf/reply.h is the C
+// twin, but never saves a pair.
 func (x *Exchange) Reply(request, reply *Header) Outcome {
 	now := x.Clock.Time(x.Received)
+	reply.Receive = now | Timestamp(bpf.MarkReceive)
+	reply.Transmit = after(now, x.Clock.Time(x.Sending))
 	x.Clock.Describe(reply, x.Received, now)
+	if request.Version == 5 {
+		return x.reply5(request, reply)
+	}
+
 	reply.Version, reply.Poll, reply.Mode = request.Version, max(request.Poll, x.MinPoll), ModeServer
 	if request.Mode == ModeActive {
 		reply.Mode = ModePassive
+	} else if x.NTPv5 && request.Reference == UpgradeMarker {
+		reply.Reference = UpgradeMarker
 	}
 	reply.Origin = request.Transmit
-	reply.Receive = now | Timestamp(bpf.MarkReceive)
-	reply.Transmit = after(now, x.Clock.Time(x.Sending))
-
-	var outcome Outcome
 	if x.Kiss { // with real timestamps: some clients set their clock from any reply
-		reply.Leap, reply.Stratum, reply.ReferenceID = LeapUnsynchronised, 0, ReferenceID(bpf.KissRate)
+		reply.Leap, reply.Stratum, reply.ReferenceID = LeapUnsynchronised, 0, KissRate
 	}
 	if x.Kiss || !request.WantsInterleaved() {
-		return outcome
+		return Outcome{}
 	}
-	previous, interleaved := x.Pairs.Take(request.Origin, now)
+	outcome := x.interleave(request.Origin, reply)
+	if outcome.Interleaved {
+		reply.Origin = request.Receive
+	}
+	return outcome
+}
+
+// interleave saves a basic reply's pair, and gives it the transmit time of an
+// earlier pair, if that is there.
+func (x *Exchange) interleave(earlier Timestamp, reply *Header) (outcome Outcome) {
+	now := reply.Receive.Unmarked()
+	previous, found := x.Pairs.Take(earlier, now)
 	// A time that we do not vouch for now must not go out later in a reply that we do.
 	if reply.Leap != LeapUnsynchronised {
 		if saved, ok := x.Pairs.Save(now, reply.Transmit); ok {
@@ -62,9 +79,8 @@ func (x *Exchange) Reply(request, reply *Header) Outcome {
 			outcome.Saved = true
 		}
 	}
-	if interleaved {
-		reply.Origin, reply.Transmit = request.Receive, previous
-		outcome.Interleaved = true
+	if outcome.Interleaved = found; found {
+		reply.Transmit = previous
 	}
 	return outcome
 }

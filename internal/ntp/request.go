@@ -39,16 +39,15 @@ func Classify(payload []byte, sourcePort uint16) bpf.Reason {
 }
 
 // Parse reads a request that the Go responder can answer, or says why it
-// cannot. Beyond what XDP answers, it takes symmetric active packets and skips
-// unknown extension fields.
-func Parse(payload []byte, sourcePort uint16, request *Header) bpf.Reason {
-	switch why := Classify(payload, sourcePort); why {
-	case bpf.None, bpf.Symmetric, bpf.Extended:
-		request.Decode(payload)
-		return checkTrailer(request.Version, payload[HeaderLen:])
-	default:
+// cannot. Beyond what XDP answers, it takes symmetric active packets, extension
+// fields and authenticators.
+func Parse(payload []byte, sourcePort uint16, v5 bool, request *Packet) bpf.Reason {
+	switch why := Classify(payload, sourcePort); {
+	case why == bpf.Version && v5 && payload[0]&0x3f == joinFlags(0, 5, ModeClient):
+	case why != bpf.None && why != bpf.Symmetric && why != bpf.Extended:
 		return why
 	}
+	return request.Parse(payload)
 }
 
 // WantsInterleaved reports whether the origin is one of our receive times and

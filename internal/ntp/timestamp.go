@@ -28,6 +28,9 @@ func FromTime(t time.Time) Timestamp {
 	return Timestamp(t.Unix()+unixEpoch)<<32 + Timestamp((int64(t.Nanosecond())<<32+5e8)/1e9)
 }
 
+// Seconds returns the seconds since 1900, whose high half is the era.
+func Seconds(t time.Time) uint64 { return uint64(t.Unix() + unixEpoch) }
+
 // Near returns the time that t stands for in the era that is nearest to pivot.
 func (t Timestamp) Near(pivot time.Time) time.Time {
 	return pivot.Round(0).Add(t.Sub(FromTime(pivot)))

@@ -55,7 +55,12 @@ func (m *Message) Control() (c Control) {
 // for the transmit timestamps that stampFlags names. It reports whether the
 // kernel took it. The message's control messages are overwritten.
 func (m *Message) Reply(fd int, payload []byte, request Control, stampFlags uint32) bool {
-	from := request.Asked
+	from, ifindex := request.Asked, uint32(0)
+	if !request.Unicast { // the kernel picks one of the interface's own addresses
+		from, ifindex = netip.PrefixFrom(from, 0).Masked().Addr(), request.Ifindex
+	} else if from.Is6() && from.IsLinkLocalUnicast() {
+		ifindex = request.Ifindex
+	}
 	used := 0
 	add := func(level, kind int32, size int) unsafe.Pointer {
 		h := (*unix.Cmsghdr)(unsafe.Pointer(&m.control[used]))
@@ -66,13 +71,9 @@ func (m *Message) Reply(fd int, payload []byte, request Control, stampFlags uint
 		return data
 	}
 	if from.Is4() {
-		*(*unix.Inet4Pktinfo)(add(unix.SOL_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)) = unix.Inet4Pktinfo{Spec_dst: from.As4()}
+		*(*unix.Inet4Pktinfo)(add(unix.SOL_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)) = unix.Inet4Pktinfo{Spec_dst: from.As4(), Ifindex: int32(ifindex)}
 	} else {
-		info := unix.Inet6Pktinfo{Addr: from.As16()}
-		if from.IsLinkLocalUnicast() {
-			info.Ifindex = request.Ifindex
-		}
-		*(*unix.Inet6Pktinfo)(add(unix.SOL_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo)) = info
+		*(*unix.Inet6Pktinfo)(add(unix.SOL_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo)) = unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: ifindex}
 	}
 	if stampFlags != 0 {
 		*(*uint32)(add(unix.SOL_SOCKET, unix.SO_TIMESTAMPING, 4)) = stampFlags

@@ -24,6 +24,10 @@ type Report struct {
 	Clients    float64     `json:"clients"`
 	Interfaces []Interface `json:"interfaces"`
 	Socket     *Socket     `json:"socket"`
+	Peers      []Peer      `json:"peers,omitempty"`
+	// Keys is how many symmetric keys are served.
+	Keys int  `json:"keys"`
+	NTS  *NTS `json:"nts"`
 }
 
 // Interface is the program on one interface.

@@ -39,6 +39,19 @@ func (r *Report) Text() string {
 		row("clock", r.Clock.Text())
 		counters("socket", &r.Socket.Counters)
 	}
+	for _, p := range r.Peers {
+		lines = append(lines, "peer "+p.Address)
+		row("measurement", p.Measurement.text())
+		row("sent", fmt.Sprint(p.Sent))
+		row("received", list(p.Received))
+	}
+	if r.Keys > 0 {
+		lines = append(lines, fmt.Sprintf("symmetric keys: %d", r.Keys))
+	}
+	if r.NTS != nil {
+		lines = append(lines, fmt.Sprintf("NTS: TCP port %d, with a certificate until %s", r.NTS.Port, r.NTS.CertificateExpires.Format(time.DateOnly)))
+		row("connections", list(r.NTS.Connections))
+	}
 	if len(lines) == 0 {
 		lines = append(lines, "not attached to any interface (looked in "+r.PinDir+")")
 	} else {

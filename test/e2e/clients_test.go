@@ -84,12 +84,14 @@ func TestOtherClientsAcceptXDPsReplies(t *testing.T) {
 }
 
 type queryLine struct {
-	Mode         string
-	Version      int
-	Synchronised bool
-	Offset       float64 `json:"offset_seconds"`
-	Delay        float64 `json:"delay_seconds"`
-	Time         time.Time
+	Mode              string
+	Version           int
+	Synchronised      bool
+	Offset            float64 `json:"offset_seconds"`
+	Delay             float64 `json:"delay_seconds"`
+	Time              time.Time
+	Server, Timescale string
+	Authenticated     bool
 }
 
 func query(h *lab.Host, args ...string) (lines []queryLine) {

@@ -1,14 +1,7 @@
 package e2e_test
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
 	"fmt"
-	"math/big"
-	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -23,24 +16,6 @@ import (
 	"xdpntp/test/lab"
 )
 
-// certificate makes a self-signed certificate for the wire's server addresses.
-func certificate(w *lab.Wire) (certFile, keyFile string) {
-	h := w.Server
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	h.Must(err)
-	template := &x509.Certificate{
-		SerialNumber: big.NewInt(1), NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
-		IPAddresses: []net.IP{w.Server4.AsSlice(), w.Server6.AsSlice()}, IsCA: true, BasicConstraintsValid: true,
-	}
-	template.Subject.CommonName = "lab"
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	h.Must(err)
-	private, err := x509.MarshalPKCS8PrivateKey(key)
-	h.Must(err)
-	return h.File("cert.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}))),
-		h.File("key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})))
-}
-
 const quarter = 250 * time.Millisecond
 
 // withUpstream gives the wire's server a stratum 1 chronyd on the same wire,
@@ -54,7 +29,7 @@ func withUpstream(w *lab.Wire) string {
 func TestBesideAHostChronyd(t *testing.T) {
 	w := lab.New(t).Wire()
 	follow := withUpstream(w)
-	cert, key := certificate(w)
+	cert, key := w.Certificate()
 	keys := w.Server.File("keys", "7 SHA1 HEX:00112233445566778899aabbccddeeff00112233\n")
 	// Its upstream's replies come to port 123, through the XDP program.
 	host := w.Server.Chronyd("bindcmdaddress /run/chrony/chronyd.sock", follow, "acquisitionport 123", "allow",

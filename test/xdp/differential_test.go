@@ -41,6 +41,8 @@ func anyClock(t *rapid.T) *ntp.Clock {
 	c.Leap, c.LeapStepS = rapid.Uint8Max(3).Draw(t, "indicator"), rapid.Int8Range(-1, 1).Draw(t, "step")
 	c.Stratum, c.Precision, c.ReferenceId = rapid.Uint8().Draw(t, "stratum"), rapid.Int8().Draw(t, "precision"), rapid.Uint32().Draw(t, "ID")
 	c.RootDelay, c.RootDispersion = rapid.Uint64Max(1<<50).Draw(t, "delay"), rapid.Uint64Max(1<<50).Draw(t, "dispersion")
+	c.EraS, c.TaiOffsetS = rapid.Uint64Max(1<<34).Draw(t, "era"), rapid.SampledFrom([]uint8{0, 37}).Draw(t, "TAI offset")
+	c.Smear, c.KnowsLeaps = rapid.Uint8Max(2).Draw(t, "smear"), rapid.Uint8Max(1).Draw(t, "knows leaps")
 	c.ReferenceNtp = uint64(c.Time(now)) - uint64(rapid.Int64Range(-1<<40, 1<<48).Draw(t, "reference age"))
 	return c
 }
@@ -56,6 +58,12 @@ func anyPacket(t *rapid.T, origin ntp.Timestamp) lab.Packet {
 	if rapid.IntRange(0, 9).Draw(t, "equal times") == 9 {
 		copy(payload[32:40], payload[40:])
 	}
+	if rapid.IntRange(0, 9).Draw(t, "marker") == 9 {
+		binary.BigEndian.PutUint64(payload[16:], uint64(ntp.UpgradeMarker))
+	}
+	if rapid.IntRange(0, 2).Draw(t, "version 5") == 2 {
+		payload = asVersion5(t, payload, origin)
+	}
 	p := packet(rapid.SampledFrom([]netip.Addr{server4, server6}).Draw(t, "server"), payload)
 	if rapid.IntRange(0, 9).Draw(t, "odd length") == 9 {
 		length(rapid.IntRange(0, 120).Draw(t, "length"))(&p)
@@ -68,6 +76,25 @@ func anyPacket(t *rapid.T, origin ntp.Timestamp) lab.Packet {
 	p.From = netip.AddrPortFrom(addr, rapid.SampledFrom([]uint16{40123, 123, 65535, 1, 0}).Draw(t, "port"))
 	tags(rapid.SliceOfN(rapid.SampledFrom([]uint16{unix.ETH_P_8021Q, unix.ETH_P_8021AD}), 0, 3).Draw(t, "tags")...)(&p)
 	return p
+}
+
+func asVersion5(t *rapid.T, payload []byte, cookie ntp.Timestamp) []byte {
+	payload[0], payload[12] = 5<<3|3, rapid.ByteMax(4).Draw(t, "timescale")
+	binary.BigEndian.PutUint64(payload[16:], uint64(cookie)^rapid.SampledFrom([]uint64{0, 36, 37, 38}).Draw(t, "cookie's offset")<<56)
+	payload = ntp.AppendDraft(payload)
+	if rapid.Bool().Draw(t, "padded") {
+		var body []byte
+		payload, body = ntp.AppendField(payload, rapid.SampledFrom([]uint16{0xf501, 0xf501, 0xf505}).Draw(t, "field"), 4*rapid.IntRange(0, 348).Draw(t, "words"))
+		copy(body, rapid.SliceOf(rapid.Byte()).Draw(t, "padding"))
+	}
+	return payload
+}
+
+// isCommon5 reports whether a request is the header, the draft's name and at most one padding field.
+func isCommon5(payload []byte) bool {
+	rest, named := bytes.CutPrefix(payload[ntp.HeaderLen:], ntp.AppendDraft(nil))
+	kind, body, after, ok := ntp.Fields(rest).Next()
+	return named && (len(rest) == 0 || ok && kind == 0xf501 && len(after) == 0 && len(body)%4 == 0)
 }
 
 func mangle(t *rapid.T, p lab.Packet) []byte {
@@ -106,11 +133,15 @@ func goVerdict(d *frame.Datagram, f []byte) (why bpf.Reason, parsed bool) {
 	case f[6]&1 != 0, !frame.CanTakeReply(d.Source(), asked.Addr()), d.Source().Addr() == addresses[owner].Broadcast:
 		return bpf.BadSource, true
 	}
-	return ntp.Classify(d.Payload, d.SourcePort()), true
+	if why = ntp.Classify(d.Payload, d.SourcePort()); why == bpf.Version && d.Payload[0]&0x3f == 5<<3|3 {
+		why = map[bool]bpf.Reason{true: bpf.None, false: bpf.NeedsWorker}[isCommon5(d.Payload)]
+	}
+	return why, true
 }
 
 func TestCAndGoAgree(t *testing.T) {
 	r := newRig(t)
+	r.load(maps.Policy{NTPv5: true})
 	goPairs := maps.NewShared(sizes).Pairs()
 	seen := make(map[string]int)
 	rapid.Check(t, func(t *rapid.T) {
@@ -142,23 +173,33 @@ func TestCAndGoAgree(t *testing.T) {
 			t.Fatalf("C's reply is %s", bpf.ReasonNames[why])
 		}
 		// The program read the clock itself: find the instant that it must have read.
-		var cReply, request, reply ntp.Header
+		var (
+			cReply, reply ntp.Header
+			request       ntp.Packet
+		)
 		cReply.Decode(fromC.Payload)
+		if cReply.Version == 5 && cReply.Timescale() == ntp.AtomicTime {
+			cReply.Receive -= (cReply.Receive - state.Time(c.before.TAI) + ntp.Second/2) &^ (ntp.Second - 1)
+		}
 		at := c.before.TAI + ntp.TAI(sort.Search(int(c.after.TAI-c.before.TAI), func(ns int) bool {
 			return int64(state.Time(c.before.TAI+ntp.TAI(ns))-cReply.Receive.Unmarked()) >= 0
 		}))
-		if why := ntp.Parse(d.Payload, d.SourcePort(), &request); why != bpf.None {
+		if why := ntp.Parse(d.Payload, d.SourcePort(), true, &request); why != bpf.None {
 			t.Fatalf("the Go responder refuses it as %s", bpf.ReasonNames[why])
 		}
-		exchange := ntp.Exchange{Clock: state, Pairs: takeOnly{goPairs}, Received: at, Sending: at, MinPoll: ntp.NoMinPoll}
-		outcome := exchange.Reply(&request, &reply)
+		exchange := ntp.Exchange{Clock: state, Pairs: takeOnly{goPairs}, Received: at, Sending: at, MinPoll: ntp.NoMinPoll, NTPv5: true}
+		outcome := exchange.Reply(&request.Header, &reply)
+		payload := reply.Append(nil)
+		if request.Version == 5 {
+			payload = exchange.AppendFields(payload, &request, new(ntp.Identity), 0)
+		}
 		// The program leaves Ethernet padding on.
-		if want := d.TurnAround(reply.Append(nil)); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {
+		if want := d.TurnAround(payload); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {
 			t.Fatalf("the replies differ:\nC  %x\nGo %x", c.frame, want)
 		}
-		seen[map[bool]string{false: "basic", true: "interleaved"}[outcome.Interleaved]]++
+		seen[map[bool]string{false: "basic", true: "interleaved"}[outcome.Interleaved]+map[bool]string{true: " 5"}[request.Version == 5]]++
 	})
-	for _, kind := range []string{"basic", "interleaved", "not_ntp", "not_local", "ip_extras", "malformed", "bad_source", "version", "not_request", "symmetric", "control", "extended"} {
+	for _, kind := range []string{"basic", "interleaved", "basic 5", "interleaved 5", "needs_worker", "not_ntp", "not_local", "ip_extras", "malformed", "bad_source", "version", "not_request", "symmetric", "control", "extended"} {
 		if seen[kind] == 0 && !t.Failed() {
 			t.Errorf("no generated packet was %s: %v", kind, seen)
 		}

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -89,6 +90,7 @@ var arrivals = []arrival{
 	{name: "version 3", packet: flags(3, 3), verdict: tx},
 	{name: "version 4", verdict: tx},
 	{name: "version 0", packet: flags(0, 3), verdict: pass, reason: bpf.Version},
+	{name: "version 5, turned off", packet: flags(5, 3), verdict: pass, reason: bpf.Version},
 	{name: "version 6", packet: flags(6, 3), verdict: pass, reason: bpf.Version},
 	{name: "version 1 with no mode", packet: flags(1, 0), verdict: tx},
 	{name: "version 1 with no mode from port 123", packet: both(flags(1, 0), fromPort(123)), verdict: pass, reason: bpf.NotRequest},
@@ -213,5 +215,42 @@ func TestZeroChecksumIsSentAsOnes(t *testing.T) {
 	copy(p.Payload[46:], r.run(p.Frame()).frame[at:at+2])
 	if check := binary.BigEndian.Uint16(r.run(p.Frame()).frame[at:]); check != 0xffff {
 		t.Errorf("checksum %#x, want 0xffff", check)
+	}
+}
+
+func TestOnlyOurOwnAuthenticatedRequestsAreKeptFromTheHost(t *testing.T) {
+	mac := func(id uint32, size int) []byte {
+		return append(binary.BigEndian.AppendUint32(nil, id), bytes.Repeat([]byte{0xaa}, size)...)
+	}
+	field := func(kind uint16, size int) []byte {
+		b, _ := ntp.AppendField(nil, kind, size)
+		return b
+	}
+	nts := slices.Concat(field(ntp.FieldUniqueID, 32), field(ntp.FieldCookie, 100), field(ntp.FieldAuthenticator, 36))
+	r := newRig(t)
+	for _, policy := range []maps.Policy{{}, {KeyIDs: []uint32{7, 1 << 31}}, {NTS: true}} {
+		r.load(policy)
+		keyed := len(policy.KeyIDs) > 0
+		for name, c := range map[string]struct {
+			flags   byte
+			trailer []byte
+			ours    bool
+		}{
+			"our key":              {0x23, mac(7, 16), keyed},
+			"our key, SHA-1":       {0x23, mac(1<<31, 20), keyed},
+			"our key, version 3":   {0x1b, mac(7, 32), keyed},
+			"our key after fields": {0x23, slices.Concat(field(0xf323, 24), field(0x7777, 12), mac(7, 20)), keyed},
+			"another key":          {0x23, mac(8, 16), false},
+			"MS-SNTP":              {0x1b, append(mac(7, 0), make([]byte, 16)...), false},
+			"a field alone":        {0x23, field(0x7777, 24), false},
+			"NTS":                  {0x23, nts, policy.NTS},
+		} {
+			p := packet(server6, append(plainRequest.Append(nil), c.trailer...))
+			p.Payload[0] = c.flags
+			// No worker is there to take it.
+			if got := r.run(p.Frame()); got.reason != map[bool]bpf.Reason{true: bpf.NeedsWorker, false: bpf.Extended}[c.ours] || (got.verdict == drop) != (c.ours && name == "NTS") {
+				t.Errorf("%s, under %+v: verdict %d for %q", name, policy, got.verdict, bpf.ReasonNames[got.reason])
+			}
+		}
 	}
 }

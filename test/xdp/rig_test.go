@@ -69,6 +69,7 @@ func newRig(t *testing.T) *rig {
 	sizes.Apply(spec)
 	spec.Programs = nil
 	delete(spec.Maps, bpf.RulesMap)
+	delete(spec.Maps, bpf.KeyIDsMap)
 	collection, err := ebpf.NewCollection(spec)
 	r.must(err)
 	t.Cleanup(collection.Close)

@@ -2,18 +2,16 @@
 package stamp
 
 import (
-	"encoding/binary"
-
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/frame"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sock"
 )
 
-// Stamp is when one reply left. It names the reply by its receive time, read
-// from the very packet that was stamped, so no stamp can go to the wrong reply.
+// Stamp is when one packet left. Its header is read from the very packet that
+// was stamped, so no stamp can go to the wrong one.
 type Stamp struct {
-	Reply ntp.Timestamp
+	Packet ntp.Header
 	// Software is a time of the system clock and Hardware of the NIC's, in
 	// nanoseconds. One of them is 0.
 	Software, Hardware int64
@@ -53,20 +51,19 @@ func (c *Collector) Collect() (stamps []Stamp, more bool) {
 	messages := c.inbox.ReceiveSent(c.fd)
 	stamps = c.stamps[:0]
 	for i := range messages {
-		if reply, ok := replyIn(messages[i].Data()); ok {
-			control := messages[i].Control()
-			stamps = append(stamps, Stamp{Reply: reply, Software: control.Software, Hardware: control.Hardware})
-		}
+		control := messages[i].Control()
+		stamps = appendStamp(stamps, Stamp{Software: control.Software, Hardware: control.Hardware}, messages[i].Data())
 	}
 	return stamps, len(messages) == c.inbox.Cap()
 }
 
-// replyIn returns the receive time in a packet as the driver saw it.
-func replyIn(packet []byte) (receive ntp.Timestamp, ok bool) {
-	const receiveOffset = 32
+// appendStamp adds a stamp for a packet as the driver saw it, if that can be read.
+func appendStamp(stamps []Stamp, s Stamp, packet []byte) []Stamp {
 	var d frame.Datagram
 	if d.Parse(packet) != bpf.None && d.ParseIP(packet) != bpf.None || len(d.Payload) < ntp.HeaderLen {
-		return 0, false
+		return stamps
 	}
-	return ntp.Timestamp(binary.BigEndian.Uint64(d.Payload[receiveOffset:])), true
+	stamps = append(stamps, s)
+	stamps[len(stamps)-1].Packet.Decode(d.Payload)
+	return stamps
 }

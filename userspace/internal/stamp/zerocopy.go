@@ -37,8 +37,8 @@ func (z *zeroCopy) Collect() (stamps []Stamp, more bool) {
 	for i, s := range sent {
 		// mlx5 gives every frame of a batch the same timestamp.
 		shared := s.Stamp == z.last || i+1 < len(sent) && s.Stamp == sent[i+1].Stamp
-		if reply, ok := replyIn(s.Frame); ok && s.Stamp != 0 {
-			z.stamps = append(z.stamps, Stamp{Reply: reply, Hardware: s.Stamp, Shared: shared})
+		if s.Stamp != 0 {
+			z.stamps = appendStamp(z.stamps, Stamp{Hardware: s.Stamp, Shared: shared}, s.Frame)
 		}
 		z.last = s.Stamp
 	}

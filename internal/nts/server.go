@@ -1,0 +1,85 @@
+package nts
+
+import (
+	"errors"
+
+	"xdpntp/internal/ntp"
+)
+
+// Why a request is refused.
+var (
+	// ErrMalformed gets no reply.
+	ErrMalformed = errors.New("the request lacks a unique ID, a cookie or an authenticator")
+	// ErrNAK gets a NAK.
+	ErrNAK = errors.New("the request's cookie or authenticator does not verify")
+)
+
+// Responder is the server's side of one exchange at a time.
+type Responder struct {
+	ring     *Ring
+	keys     sessionKeys
+	uniqueID []byte
+	cookies  int
+	nonces   nonces
+	scratch  [1500]byte
+}
+
+// Open authenticates a request (section 5.7).
+func (r *Responder) Open(request *ntp.Packet, ring *Ring) error {
+	var (
+		cookie       []byte
+		ids, cookies int
+	)
+	r.ring, r.cookies = ring, 1
+	for kind, body, rest, ok := request.Fields.Next(); ok; kind, body, rest, ok = rest.Next() {
+		switch kind {
+		case ntp.FieldUniqueID:
+			r.uniqueID, ids = body, ids+1
+		case ntp.FieldCookie:
+			cookie, cookies = body, cookies+1
+		}
+	}
+	if ids != 1 || cookies != 1 || len(r.uniqueID) < minUniqueID || request.Authenticator == nil || request.Mode != ntp.ModeClient {
+		return ErrMalformed
+	}
+	if !ring.open(cookie, &r.keys) {
+		return ErrNAK
+	}
+	encrypted, err := openAuthenticator(r.scratch[:0], request, r.keys.cipher(toServer))
+	if err != nil {
+		return ErrNAK
+	}
+	// Each placeholder pays for one more cookie, so the reply is no longer than the request.
+	for _, fields := range [...]ntp.Fields{request.Fields, encrypted} {
+		for kind, body, rest, ok := fields.Next(); ok; kind, body, rest, ok = rest.Next() {
+			if kind == ntp.FieldPlaceholder && len(body) == cookieLen {
+				r.cookies = min(r.cookies+1, maxCookies)
+			}
+		}
+	}
+	return nil
+}
+
+// NAKLen returns how much AppendNAK adds.
+func (r *Responder) NAKLen() int { return ntp.FieldHeaderLen + ntp.Padded(len(r.uniqueID)) }
+
+// AppendNAK ends the reply to a request that Open refused with ErrNAK.
+func (r *Responder) AppendNAK(reply []byte) []byte {
+	return appendCopy(reply, ntp.FieldUniqueID, r.uniqueID)
+}
+
+// Len returns how much Seal adds.
+func (r *Responder) Len() int {
+	return r.NAKLen() + authenticatorLen + r.cookies*(ntp.FieldHeaderLen+cookieLen)
+}
+
+// Seal ends the reply to a request that Open took, with fresh cookies.
+func (r *Responder) Seal(reply []byte) []byte {
+	fields := r.scratch[:0]
+	for range r.cookies {
+		var cookie []byte
+		fields, cookie = ntp.AppendField(fields, ntp.FieldCookie, cookieLen)
+		r.ring.seal(cookie, &r.keys, r.nonces.next())
+	}
+	return appendAuthenticator(appendCopy(reply, ntp.FieldUniqueID, r.uniqueID), r.keys.cipher(toClient), r.nonces.next(), fields)
+}

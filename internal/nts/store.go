@@ -1,0 +1,142 @@
+package nts
+
+import (
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	mathrand "math/rand/v2"
+	"os"
+	"path/filepath"
+	"time"
+)
+
+const (
+	// KeyFile is the store's name in the state directory.
+	KeyFile      = "nts-cookie-keys.json"
+	storeVersion = 1
+	// keptKeys is how many rotations a cookie outlives.
+	keptKeys = 7
+)
+
+// record is the key file. It has only the oldest key that is still good: each
+// later one is derived from the one before, so servers that once had the same
+// file rotate together, and a stolen file opens no older cookie.
+type record struct {
+	Version int    `json:"version"`
+	ID      uint32 `json:"id"`
+	Secret  []byte `json:"secret"`
+	// Since is when that key began to seal, and RotateSeconds how long each does.
+	Since         time.Time `json:"since"`
+	RotateSeconds int64     `json:"rotate_seconds"`
+}
+
+// Store keeps the cookie keys in a file.
+type Store struct {
+	path   string
+	record record
+	ring   *Ring
+}
+
+// OpenStore reads the keys in a state directory, or makes the first.
+func OpenStore(dir string, rotate time.Duration, now time.Time) (*Store, error) {
+	s := &Store{path: filepath.Join(dir, KeyFile)}
+	err := s.read()
+	if errors.Is(err, fs.ErrNotExist) {
+		s.record = record{Version: storeVersion, ID: mathrand.Uint32(), Secret: make([]byte, keyLen), Since: now.UTC(), RotateSeconds: int64(rotate.Seconds())}
+		rand.Read(s.record.Secret)
+		// Of two servers that start on one directory at once, the first wins.
+		if err = errors.Join(os.MkdirAll(dir, 0o700), s.write(os.Link)); errors.Is(err, fs.ErrExist) {
+			err = s.read()
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	if r := &s.record; r.RotateSeconds != int64(rotate.Seconds()) {
+		// The current key stays current, and starts a turn of the new length.
+		turn := r.turn(now)
+		r.Since, r.RotateSeconds = now.UTC().Add(-time.Duration(turn)*rotate), int64(rotate.Seconds())
+		err = s.write(os.Rename)
+	}
+	return s, err
+}
+
+func (r *record) turn(now time.Time) int64 {
+	return max(int64(now.Sub(r.Since).Seconds())/r.RotateSeconds, 0)
+}
+
+func (s *Store) read() error {
+	content, err := os.ReadFile(s.path)
+	if err != nil {
+		return err
+	}
+	var r record
+	// The decoder's own errors may quote the secret.
+	err = json.Unmarshal(content, &r)
+	switch {
+	case r.Version > storeVersion:
+		return fmt.Errorf("%s has format version %d, and this xdpntp reads up to %d; upgrade, or move the file away", s.path, r.Version, storeVersion)
+	case err != nil || r.Version < 1 || len(r.Secret) != keyLen || r.RotateSeconds < 1 || r.Since.Year() < 1970:
+		return fmt.Errorf("%s is damaged; restore it, or move it away and clients will fetch new cookies", s.path)
+	}
+	s.record = r
+	return nil
+}
+
+// write makes the whole file under another name, and has place give it its own.
+func (s *Store) write(place func(from, to string) error) error {
+	content, err := json.MarshalIndent(s.record, "", "  ")
+	if err != nil {
+		return err
+	}
+	file, err := os.CreateTemp(filepath.Dir(s.path), "."+KeyFile+"-") // mode 0600
+	if err != nil {
+		return fmt.Errorf("storing the NTS cookie keys: %w; see --state-dir", err)
+	}
+	defer os.Remove(file.Name())
+	_, err = file.Write(append(content, '\n'))
+	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+		err = place(file.Name(), s.path)
+	}
+	if dir, openErr := os.Open(filepath.Dir(s.path)); openErr == nil {
+		_ = dir.Sync() // not every filesystem can
+		dir.Close()
+	}
+	return err
+}
+
+// Chown gives the file and its directory to a user.
+func (s *Store) Chown(uid, gid int) error {
+	return errors.Join(os.Chown(filepath.Dir(s.path), uid, gid), os.Lchown(s.path, uid, gid))
+}
+
+// Ring returns the keys for a time. The error, if any, is from storing a
+// rotation; the ring is good all the same.
+func (s *Store) Ring(now time.Time) (ring *Ring, err error) {
+	r := &s.record
+	turn := r.turn(now)
+	if expired := turn - keptKeys; expired > 0 {
+		// A clock that is centuries out must not keep us here.
+		for range min(expired, 1<<22) {
+			r.Secret = derive(r.Secret, "next")
+		}
+		r.ID, r.Since, turn = r.ID+uint32(expired), r.Since.Add(time.Duration(expired*r.RotateSeconds)*time.Second), keptKeys
+		err = s.write(os.Rename)
+	}
+	if s.ring == nil || s.ring.firstID != r.ID || s.ring.current != int(turn) {
+		s.ring = &Ring{firstID: r.ID, current: int(turn)}
+		for secret := r.Secret; len(s.ring.ciphers) < int(turn)+2; secret = derive(secret, "next") {
+			s.ring.ciphers = append(s.ring.ciphers, newCipher(derive(secret, "cookie")))
+		}
+	}
+	return s.ring, err
+}
+
+func derive(secret []byte, purpose string) []byte {
+	key, _ := hkdf.Expand(sha256.New, secret, "xdpntp "+purpose, keyLen) // fails only for a far longer key
+	return key
+}

@@ -1,0 +1,94 @@
+package userspace
+
+import (
+	"maps"
+	"net/netip"
+	"time"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/ntp"
+)
+
+// PeerStatus is what we know of a peer. We never adjust the clock by it: it is
+// a check on our own time.
+type PeerStatus struct {
+	Address netip.AddrPort
+	// Measured is when Offset and Delay were, or zero. Offset is how far the
+	// peer is ahead of served time.
+	Measured      time.Time
+	Offset, Delay time.Duration
+	Interleaved   bool
+	Stratum       uint8
+	Sent          uint64
+	// Received counts packets by what they turned out to be.
+	Received map[string]uint64
+}
+
+type peer struct {
+	talker
+	state  ntp.Peer
+	status PeerStatus
+}
+
+func (p *peer) send(a *associated, m *moment) bool {
+	h, now := p.header(m, ntp.ModeActive, a.PeerInterval)
+	if p.state.Send(&h, now); p.transmit(a, &h) {
+		p.status.Sent++
+	}
+	return true
+}
+
+// receive takes a datagram if it is a symmetric packet from one of our peers.
+func (a *associated) receive(payload []byte, from netip.Addr, came ntp.Timestamp) bool {
+	if len(payload) < ntp.HeaderLen || ntp.Mode(payload[0]&7) != ntp.ModeActive && ntp.Mode(payload[0]&7) != ntp.ModePassive {
+		return false
+	}
+	for _, p := range a.peers {
+		if p.Address.Addr().WithZone("") == from {
+			a.mu.Lock()
+			defer a.mu.Unlock()
+			if p.status.Received == nil {
+				p.status.Received = make(map[string]uint64)
+			}
+			p.status.Received[p.receive(payload, from, came)]++
+			return true
+		}
+	}
+	return false
+}
+
+func (p *peer) receive(payload []byte, from netip.Addr, came ntp.Timestamp) (result string) {
+	var packet ntp.Packet
+	switch {
+	case packet.Parse(payload) != bpf.None || packet.Version < 1 || packet.Version > 4:
+		return "malformed"
+	case p.Key != nil && !(p.Key.Verify(&packet) && p.Key.Trusts(from)):
+		return "bad_mac"
+	}
+	sample, verdict := p.state.Receive(&packet.Header, came)
+	if verdict == ntp.Basic || verdict == ntp.Interleaved {
+		if p.status.Stratum = packet.Stratum; !packet.Synchronised() {
+			p.status.Measured = time.Time{}
+			return "unsynchronised"
+		}
+		s := &p.status
+		s.Measured, s.Offset, s.Delay, s.Interleaved = time.Now(), sample.Offset(), sample.Delay(), verdict == ntp.Interleaved
+	}
+	return verdict.String()
+}
+
+// Peers returns the state of each active association.
+func (s *Socket) Peers() (peers []PeerStatus) {
+	a := s.associated.Load()
+	if a == nil {
+		return nil
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, p := range a.peers {
+		status := p.status
+		status.Address, status.Received = p.Address, maps.Clone(status.Received)
+		peers = append(peers, status)
+	}
+	return peers
+}

@@ -1,0 +1,57 @@
+package userspace
+
+import (
+	"sync/atomic"
+
+	"xdpntp/internal/keys"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/nts"
+	"xdpntp/internal/sysclock"
+	"xdpntp/maps"
+)
+
+// Server is what the loops share. Call SetClock and SetGate before starting any.
+type Server struct {
+	time     atomic.Pointer[servedTime]
+	gate     atomic.Pointer[maps.Gate]
+	secrets  atomic.Pointer[Secrets]
+	screened atomic.Pointer[map[uint32]bool]
+}
+
+type servedTime struct {
+	clock    *ntp.Clock
+	identity *ntp.Identity
+}
+
+// Secrets is what requests are authenticated with. Either may be nil.
+type Secrets struct {
+	Keys    *keys.File
+	Cookies *nts.Ring
+}
+
+// SetClock makes every loop serve from a new state. One goroutine at a time may call it.
+func (s *Server) SetClock(state *ntp.Clock) {
+	var old servedTime
+	if last := s.time.Load(); last != nil {
+		old = *last
+	}
+	s.time.Store(&servedTime{state, old.identity.Next(old.clock, state, sysclock.Now().Mono)})
+}
+
+// Clock returns the state that the loops serve from, or nil.
+func (s *Server) Clock() *ntp.Clock {
+	if served := s.time.Load(); served != nil {
+		return served.clock
+	}
+	return nil
+}
+
+// SetGate makes every loop follow a new policy.
+func (s *Server) SetGate(gate *maps.Gate) { s.gate.Store(gate) }
+
+// SetSecrets makes every loop authenticate with new secrets.
+func (s *Server) SetSecrets(secrets Secrets) { s.secrets.Store(&secrets) }
+
+// SetScreened names, by index, the devices whose requests XDP has already
+// counted and charged for by the time that they reach the socket.
+func (s *Server) SetScreened(devices map[uint32]bool) { s.screened.Store(&devices) }

@@ -1,0 +1,124 @@
+package userspace
+
+import (
+	"context"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/frame"
+	"xdpntp/internal/ntp"
+	"xdpntp/internal/sock"
+	"xdpntp/maps"
+	"xdpntp/userspace/internal/stamp"
+)
+
+// socketLoop serves one address family.
+type socketLoop struct {
+	responder
+	fd     int
+	shared *maps.Shared
+	inbox  *sock.Inbox
+	stamps *stamp.Collector
+}
+
+func (s *Socket) newLoop(fd int, shared *maps.Shared) *socketLoop {
+	const batch = 32
+	return &socketLoop{
+		responder: responder{server: s.server, socket: s, pairs: shared.Pairs(), counters: &s.counters},
+		fd:        fd, shared: shared, inbox: sock.NewInbox(batch, maxDatagram), stamps: stamp.NewCollector(fd, batch),
+	}
+}
+
+func (l *socketLoop) run(ctx context.Context) error {
+	waiter, err := sock.NewWaiter(ctx, l.fd)
+	if err != nil {
+		return err
+	}
+	defer waiter.Close()
+	for ctx.Err() == nil {
+		if l.serveBatch() < l.inbox.Cap() && waiter.Wait(time.Minute) {
+			l.improvePairs(l.stamps.Collect)
+		}
+	}
+	return nil
+}
+
+func (l *socketLoop) serveBatch() int {
+	messages := l.inbox.Receive(l.fd)
+	if len(messages) == 0 {
+		return 0
+	}
+	l.begin()
+	saved := false
+	for i := range messages {
+		saved = l.serve(&messages[i]) || saved
+	}
+	if saved {
+		l.improvePairs(l.stamps.Collect)
+	}
+	return len(messages)
+}
+
+// serve answers one datagram at once, so that its transmit time is fresh. It
+// reports whether a transmit timestamp is to come.
+func (l *socketLoop) serve(m *sock.Message) bool {
+	control, client := m.Control(), m.Peer()
+	received := l.now.TAI
+	if control.Software != 0 {
+		received = l.now.FromWall(control.Software)
+	}
+	if l.associations != nil && l.recent(received) && l.associations.receive(m.Data(), client.Addr(), l.clock.Time(received)) {
+		return false
+	}
+	why, kiss := l.screen(m, client, &control)
+	if why != bpf.None {
+		l.counters.Drop(why)
+		return false
+	}
+	payload, outcome := l.respond(m.Data(), client.Port(), received, kiss)
+	if payload == nil {
+		return false
+	}
+	var stampFlags uint32
+	if outcome.Saved {
+		stampFlags = unix.SOF_TIMESTAMPING_TX_SOFTWARE
+	}
+	l.count(outcome, control.Asked.Is6(), m.Reply(l.fd, payload, control, stampFlags))
+	return outcome.Saved
+}
+
+// screen says why a datagram gets no further, or bpf.None.
+func (l *socketLoop) screen(m *sock.Message, client netip.AddrPort, control *sock.Control) (why bpf.Reason, kiss bool) {
+	// The stack lets a loopback or own source through only from this host.
+	fromHere := client.Addr().IsLoopback() || client.Addr() == control.Asked
+	switch {
+	case m.Truncated() || len(m.Data()) == 0:
+		return bpf.Malformed, false
+	case l.socket.private, !control.Unicast && !l.answersManycast(m.Data()[0], control.Asked):
+		return bpf.NotLocal, false
+	case !fromHere && !frame.CanTakeReply(client, control.Asked):
+		return bpf.BadSource, false
+	}
+	flags := m.Data()[0]
+	if screened := l.server.screened.Load(); screened != nil && (*screened)[control.Ifindex] && control.Unicast && !control.Extras && !fromHere {
+		// The rules again cost little, and cover whatever got round XDP.
+		if ntp.IsRequest(flags, client.Port()) && !l.gate.Allows(client.Addr()) {
+			return bpf.Denied, false
+		}
+		return bpf.None, false
+	}
+	atomic.AddUint64(&l.counters.Arrivals[flags%bpf.ArrivalKinds], 1)
+	if !ntp.IsRequest(flags, client.Port()) {
+		return bpf.None, false
+	}
+	return l.shared.Admit(l.gate, client.Addr(), l.now.TAI, l.counters)
+}
+
+// answersManycast follows RFC 4330 section 6: only a client, and only while we are synchronised.
+func (l *socketLoop) answersManycast(flags byte, asked netip.Addr) bool {
+	return l.associations.manycasts(asked) && ntp.Mode(flags&7) == ntp.ModeClient && l.clock.Synchronised(l.now.TAI)
+}
