@@ -3,6 +3,8 @@ run:
   tests: true
   build-tags:
     - vm
+    - release
+    - manual
 linters:
   default: standard
   enable:

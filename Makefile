@@ -3,16 +3,65 @@ STRIP ?= llvm-strip-19
 BPF_CFLAGS := -O2 -g -mcpu=v3 -Wall -Wextra -Werror -I/usr/include/$(shell uname -m)-linux-gnu
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
+NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+export VERSION := $(shell sed -n 's/^const version = "\(.*\)"/\1/p' cmd/xdpntp/version.go)
+
+PREFIX ?= /usr/local
+SYSCONFDIR ?= /etc
+
 export CGO_ENABLED := 0
 
 # The lab makes network namespaces and loads BPF programs, so it runs as root.
 # Only the test programs do: everything is built as the user.
 LAB := $(if $(filter 0,$(shell id -u)),,sudo )env XDPNTP_BIN=$(CURDIR)/xdpntp XDPNTP_TOOLS=$(CURDIR)/.tools
 
-.PHONY: build demo test test-vm bench soak fuzz generate lint tools clean
+.PHONY: all build install uninstall package demo test test-release test-vm bench soak fuzz generate lint tools clean
+
+all: build dist/share
 
 build:
 	go build -trimpath -o xdpntp ./cmd/xdpntp
+
+# The manual and the completions come from the command line's own definitions.
+dist/share: $(wildcard cmd/xdpntp/*.go internal/config/*.go)
+	rm -rf $@
+	go run -tags manual ./cmd/xdpntp write-manual $@
+
+# After `make`, this needs no Go, and so works under sudo.
+install: $(if $(shell command -v go),build dist/share)
+	install -D -m 755 xdpntp '$(DESTDIR)$(PREFIX)/bin/xdpntp'
+	cd dist/share && find . -type f -exec install -D -m 644 {} '$(abspath $(DESTDIR)$(PREFIX))/share/{}' ';'
+	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/doc/xdpntp' README.md LICENSE
+	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/doc/xdpntp/docs' docs/*.md
+	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/monitoring' packaging/monitoring/alerts.yml packaging/monitoring/dashboard.json
+	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast' packaging/anycast/bird.conf packaging/anycast/*.service
+	install -D -m 755 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast' packaging/anycast/follow-health
+	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/lib/systemd/system' packaging/systemd/*.service
+	install -D -m 644 packaging/systemd/sysusers.conf '$(DESTDIR)$(PREFIX)/lib/sysusers.d/xdpntp.conf'
+	sed -i 's|/usr/\(bin\|share\)/xdpntp|$(PREFIX)/\1/xdpntp|; s|/etc/xdpntp|$(SYSCONFDIR)/xdpntp|' \
+		'$(DESTDIR)$(PREFIX)/lib/systemd/system/'xdpntp*.service '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast/'*.service
+	test -e '$(DESTDIR)$(SYSCONFDIR)/xdpntp/xdpntp.toml' || install -D -m 644 -t '$(DESTDIR)$(SYSCONFDIR)/xdpntp' packaging/xdpntp.toml
+	$(if $(DESTDIR),,test "$$(id -u)" != 0 || packaging/scripts/after-install)
+
+# The configuration and the NTS cookie keys stay.
+uninstall:
+	$(if $(DESTDIR),,PATH='$(PREFIX)/bin':"$$PATH" packaging/scripts/before-remove remove)
+	cd '$(DESTDIR)$(PREFIX)' && rm -rf bin/xdpntp share/doc/xdpntp share/xdpntp share/man/man1/xdpntp*.1 lib/sysusers.d/xdpntp.conf \
+		lib/systemd/system/xdpntp*.service share/bash-completion/completions/xdpntp share/zsh/*/_xdpntp share/fish/*/xdpntp.fish
+
+.tools/nfpm:
+	GOBIN=$(CURDIR)/.tools go install $(NFPM)
+
+package: .tools/nfpm
+	rm -rf dist/root dist/*.deb dist/*.rpm
+	$(MAKE) install PREFIX=/usr DESTDIR=dist/root
+	gzip -9n dist/root/usr/share/man/man1/*
+	for arch in amd64 arm64; do \
+		GOARCH=$$arch go build -trimpath -ldflags=-s -o dist/root/usr/bin/xdpntp ./cmd/xdpntp && \
+		ARCH=$$arch .tools/nfpm package -f packaging/nfpm.yaml -p deb -t dist && \
+		ARCH=$$arch .tools/nfpm package -f packaging/nfpm.yaml -p rpm -t dist || exit; \
+	done
+	rm -rf dist/root
 
 demo: build
 	@go run -exec '$(LAB)' ./test/demo
@@ -20,9 +69,22 @@ demo: build
 test: build tools
 	go test -count=1 -exec '$(LAB)' ./...
 
+# What users get: the packages, and `make install` in a clone of the last commit.
+test-release: build tools package
+	@scripts/apt-install git curl systemd man-db libssh-gcrypt-4 libreadline8 rpm
+	@scripts/apt-unpack .tools prometheus bird2
+	rm -rf .tools/clone .tools/installed
+	git clone -q file://$(CURDIR) .tools/clone
+	$(MAKE) -s -C .tools/clone install DESTDIR=$(CURDIR)/.tools/installed
+	rm -rf .tools/clone
+	go test -count=1 -tags release -exec '$(LAB)' ./test/release
+
 test-vm: build tools
-	@scripts/apt-install qemu-system-x86 cpio xz-utils gcc-12 libelf1
+	@scripts/apt-install qemu-system-x86 cpio xz-utils gcc-12 libelf1 systemd procps
+	@scripts/apt-unpack .tools ntpsec
 	@scripts/vm-kernels .tools/vm
+	rm -rf .tools/vm/installed
+	$(MAKE) -s install PREFIX=/usr DESTDIR=.tools/vm/installed
 	go test -c -tags vm -o .tools/vm/guest.test ./test/vm/guest
 	go run ./test/vm $(VM_FLAGS)
 
@@ -52,7 +114,7 @@ generate:
 	GOBIN=$(CURDIR)/.tools go install $(GOLANGCI_LINT)
 
 lint: .tools/golangci-lint
-	go vet -tags vm ./...
+	go vet -tags vm,release,manual ./...
 	GOARCH=arm64 go build ./...
 	.tools/golangci-lint run ./...
 

@@ -41,6 +41,13 @@ func (a *Attachment) Attached() bool { return a.link != nil && linkIsLive(a.link
 // Pinned is Persistent as it is now: `xdpntp attach` may have been run since.
 func (a *Attachment) Pinned() bool { return a.Persistent || a.folder != nil && a.folder.persistent() }
 
+// Unpin makes the program go at Close.
+func (a *Attachment) Unpin() {
+	if a.Persistent = false; a.folder != nil && sameFile(a.lock, a.folder.path) {
+		_ = os.Remove(filepath.Join(a.folder.path, linkPin)) // it may never have had one
+	}
+}
+
 // Chown gives the pins and the pin directory to a user.
 func (a *Attachment) Chown(uid, gid int) error {
 	if a.folder == nil {

@@ -49,6 +49,9 @@ type Options struct {
 	Mode   Mode
 	// Persist leaves the program attached after Close, with no process running.
 	Persist bool
+	// Share makes it no error if another process holds an interface. With
+	// Persist, its program is made to outlive that process.
+	Share bool
 	// Gate says whom to serve. If it is nil, that is everyone, on port 123.
 	Gate *maps.Gate
 	// Shared, if not nil, is the tables for new attachments to use. Otherwise
@@ -67,9 +70,7 @@ type Options struct {
 // members. Where it is already
 // pinned, it is replaced by this binary's in one step, and keeps its maps.
 //
-// The caller holds each interface until Close, and no other process can. With
-// Persist, an interface that another process holds is no error: its program is
-// made to outlive that process.
+// The caller holds each interface until Close, and no other process can.
 func Attach(names []string, options Options) (attachments []*Attachment, err error) {
 	if options.Mode = cmp.Or(options.Mode, Auto); options.Gate == nil {
 		options.Gate = new(maps.Policy).Compile()
@@ -138,7 +139,7 @@ func Reload(attachments []*Attachment, gate *maps.Gate) (err error) {
 
 // Detach removes the program and its pins from the interfaces, even from under
 // a running daemon, and returns the names of those that had it. It changes
-// nothing if one of the names is wrong.
+// nothing if one of the names is wrong. No names means all in this network namespace.
 func Detach(names []string, pinDir string) (detached []string, err error) {
 	if err := checkPrivileges(); err != nil {
 		return nil, err
@@ -150,6 +151,9 @@ func Detach(names []string, pinDir string) (detached []string, err error) {
 	defer pins.close()
 
 	var found []*folder
+	if len(names) == 0 {
+		found = slices.DeleteFunc(slices.Clone(pins.folders), func(f *folder) bool { return !f.here() })
+	}
 	for _, name := range names {
 		folders, err := pins.findByName(name)
 		if err != nil {

@@ -72,7 +72,7 @@ func (p *plan) adopt() (err error) {
 	switch {
 	case err != nil:
 		return err
-	case lock == nil && !p.options.Persist:
+	case lock == nil && !p.options.Share:
 		return errors.New("another xdpntp daemon serves it; stop that one first")
 	case lock == nil:
 		a, err := p.existing.open()

@@ -50,14 +50,19 @@ func main() {
 	os.Exit(exitFailure)
 }
 
+// buildCommands are there only in a build that makes part of a release.
+var buildCommands []*cobra.Command
+
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "xdpntp",
 		Short: "An NTP server that answers from XDP",
 		Long: `xdpntp answers NTP clients from the network driver. It stands in front of the
 host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`,
-		SilenceUsage:  true,
-		SilenceErrors: true,
+		Version:           version,
+		DisableAutoGenTag: true,
+		SilenceUsage:      true,
+		SilenceErrors:     true,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return nil
@@ -74,7 +79,8 @@ host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usageError(fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath()))
 	})
-	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), topCommand(), validateCommand(), queryCommand())
+	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), topCommand(), validateCommand(), queryCommand(), versionCommand())
+	root.AddCommand(buildCommands...)
 	return root
 }
 

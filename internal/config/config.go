@@ -34,6 +34,7 @@ type Config struct {
 
 	Metrics string
 	Socket  bool
+	Persist bool
 	User    string
 
 	Peers, Broadcasts, Manycast     []Target
@@ -80,6 +81,7 @@ func (c *Config) flags() *pflag.FlagSet {
 	f.DurationVar(&c.InterfaceWait, "interface-wait", 5*time.Second, "how long to wait at start if none of the interfaces exists yet")
 	f.StringVar(&c.Metrics, "metrics", "127.0.0.1:9769", "`ADDR` of the HTTP server for /metrics, /healthz and /status, or off")
 	f.BoolVar(&c.Socket, "socket", true, "open the UDP port if it is free; --socket=false leaves it for a daemon that starts later")
+	f.BoolVar(&c.Persist, "persist", false, "leave the program attached on exit, as attach does, so that a restart drops nothing")
 	f.StringVar(&c.User, "user", "", "run as this `USER` once set up")
 	f.StringVar(&c.Timestamps, "timestamps", string(userspace.Auto), "`KIND` of timestamps: auto, hardware or software")
 	f.BoolVar(&c.ZeroCopy, "zero-copy", true, "use AF_XDP's zero-copy mode where it gives hardware transmit timestamps")

@@ -25,7 +25,7 @@ func Attach(ctx context.Context, c *config.Config, log *slog.Logger) ([]*loader.
 	tracker := clock.NewTracker(c.SourceSpec(), c.Holdover, 0, log)
 	defer tracker.Close()
 	options := loaderOptions(c, c.Compile(), firstState(ctx, tracker))
-	options.Persist = true
+	options.Persist, options.Share = true, true
 	return loader.Attach(c.Interfaces, options)
 }
 

@@ -34,16 +34,12 @@ type served struct {
 
 func (d *daemon) attach(names []string, state stateFunc, persist bool) error {
 	options := loaderOptions(d.config, d.gate, state)
-	options.PinDir, options.Shared, options.Persist = d.pinDir, d.shared, persist
+	options.PinDir, options.Shared, options.Persist = d.pinDir, d.shared, persist || d.config.Persist
 	options.HardwareRX = d.config.Timestamps != string(userspace.Software)
 	attachments, err := loader.Attach(names, options)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, a := range attachments {
-		if a.Busy {
-			a.Close()
-			return fmt.Errorf("%s: another xdpntp daemon serves it", a.Name)
-		}
 		if clock := d.server.Clock(); clock != nil {
 			a.Maps.PublishClock(clock) // one may have come meanwhile
 		}
@@ -118,7 +114,9 @@ func (d *daemon) followInterfaces() {
 		_, isWanted := wanted[s.Ifindex]
 		switch {
 		case !isWanted:
-			d.persistent[s.Name] = s.Pinned()
+			if d.persistent[s.Name] = s.Pinned(); d.config.Persist {
+				s.Unpin() // the pin was our own
+			}
 			d.log.Warn("no longer serving an interface that is gone or no longer configured", "interface", s.Name)
 		case !s.Attached():
 			d.detached[s.Ifindex] = true

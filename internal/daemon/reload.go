@@ -75,6 +75,7 @@ func keepFixed(old, next *config.Config) (keys []string) {
 	keep(&keys, "xdp-mode", old.XDPMode, &next.XDPMode)
 	keep(&keys, "metrics", old.Metrics, &next.Metrics)
 	keep(&keys, "socket", old.Socket, &next.Socket)
+	keep(&keys, "persist", old.Persist, &next.Persist)
 	keep(&keys, "user", old.User, &next.User)
 	keep(&keys, "timestamps", old.Timestamps, &next.Timestamps)
 	keep(&keys, "pairs", old.Pairs, &next.Pairs)

@@ -96,7 +96,9 @@ func TestBeevikVerifiesOurMACs(t *testing.T) {
 			var packets recorder
 			options := beevik.QueryOptions{Version: version, Auth: beevik.AuthOptions{Type: kind, KeyID: id, Key: "HEX:" + secret}}
 			if version == 5 {
-				options.RequestCorrection, options.RequestSupportedVersions, options.Extensions = true, true, []beevik.Extension{&packets}
+				// The library pads its CMAC's input in place, over the MAC itself if
+				// that takes more than 8 bytes. These fields make it take 8.
+				options.RequestCorrection, options.RequestReferenceTime, options.Extensions = true, true, []beevik.Extension{&packets}
 			}
 			_, err := askBeevik(s.Client, s.Server4, options)
 			var reply ntp.Packet

@@ -29,12 +29,16 @@ type image struct {
 func makeInitramfs(version string) (string, error) {
 	im := &image{root: filepath.Join(workDir, "root-"+version), available: make(map[string]string)}
 	im.check(os.RemoveAll(im.root))
-	for _, dir := range []string{"proc", "sys", "dev", "run", "tmp"} {
+	for _, dir := range []string{"proc", "sys", "dev", "run", "tmp", "var/lib", "var/tmp", "home", "root"} {
 		im.check(os.MkdirAll(filepath.Join(im.root, dir), 0o755))
 	}
-	im.write("etc/passwd", []byte("root:x:0:0::/:/bin/false\n"))
+	im.write("etc/passwd", []byte("root:x:0:0::/:/bin/false\nxdpntp:x:900:900::/:/bin/false\n"))
+	im.write("etc/group", []byte("root:x:0:\nxdpntp:x:900:\n"))
+	im.write("etc/services", []byte("ntp 123/udp\n"))
 	im.copy(filepath.Join(workDir, "guest.test"), "init")
-	im.copy("xdpntp", "xdpntp")
+	im.check(os.CopyFS(im.root, os.DirFS(filepath.Join(workDir, "installed"))))
+	im.systemd()
+	im.program(".tools/usr/sbin/ntpd", "tools/sbin/ntpd")
 	im.program(".tools/usr/sbin/chronyd", "tools/sbin/chronyd")
 	im.program(".tools/usr/bin/chronyc", "tools/bin/chronyc")
 	im.program("/usr/bin/unshare", "tools/bin/unshare")
@@ -87,6 +91,17 @@ func (im *image) program(from, name string) {
 	im.copy(from, name)
 	for _, library := range regexp.MustCompile(`/\S+`).FindAll(im.output(exec.Command("ldd", from)), -1) {
 		im.copy(string(library), string(library))
+	}
+}
+
+// systemd adds this machine's, with no units but the empty targets that any service needs.
+func (im *image) systemd() {
+	for _, path := range []string{"/lib/systemd/systemd", "/bin/systemctl", "/bin/kill", "/bin/true"} {
+		im.program(path, path)
+	}
+	im.write("etc/os-release", []byte("ID=debian\n"))
+	for _, name := range []string{"sysinit", "basic", "shutdown", "multi-user"} {
+		im.write("etc/systemd/system/"+name+".target", []byte("[Unit]\nDefaultDependencies=no\n"))
 	}
 }
 

@@ -42,7 +42,7 @@ func TestMain(m *testing.M) {
 
 func boot() error {
 	err := errors.Join(unix.Mount("sys", "/sys", "sysfs", 0, ""), unix.Mount("dev", "/dev", "devtmpfs", 0, ""), lab.Furnish(),
-		os.Setenv("XDPNTP_BIN", "/xdpntp"), os.Setenv("XDPNTP_TOOLS", "/tools"))
+		os.Setenv("XDPNTP_BIN", "/usr/bin/xdpntp"), os.Setenv("XDPNTP_TOOLS", "/tools"))
 	modules, _ := filepath.Glob("/modules/*.ko")
 	for _, path := range modules {
 		err = errors.Join(err, loadModule(path, ""))
