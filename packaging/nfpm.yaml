@@ -9,12 +9,9 @@ description: |
   It stands in front of the host's chronyd or ntpd, serves that daemon's time,
   and never touches the clock.
 contents:
-  - src: dist/root/usr/bin/xdpntp
-    dst: /usr/bin/xdpntp
-  - src: dist/root/usr/lib/
-    dst: /usr/lib/
-  - src: dist/root/usr/share/
-    dst: /usr/share/
+  - src: dist/root/usr
+    dst: /usr
+    type: tree
   - src: dist/root/etc/xdpntp/xdpntp.toml
     dst: /etc/xdpntp/xdpntp.toml
     type: config|noreplace
