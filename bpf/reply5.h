@@ -9,7 +9,7 @@
 #define server_cookie reference
 #define client_cookie origin
 
-static const __u8 zeros[MAX_REQUEST_LEN];
+static const __u8 zeros[2048]; /* a power of two, over MAX_REQUEST_LEN */
 
 static __always_inline bool wants_interleaved5(const struct ntp_header *request)
 {
@@ -78,8 +78,12 @@ static __always_inline __u64 echo_fields5(struct xdp_md *ctx, const struct packe
 
 	if (!padding)
 		return sum;
-	asm volatile("" : "+r"(body)); /* the verifier must see this very value bounded */
-	if (body > 0 && body <= sizeof(zeros))
-		bpf_xdp_store_bytes(ctx, offset_of(p, p->ntp) + p->v5_length - body, (void *)zeros, body);
+	if (body) {
+		__u64 last = body - 1;
+
+		asm volatile("" : "+r"(last)); /* older verifiers follow only a mask */
+		bpf_xdp_store_bytes(ctx, offset_of(p, p->ntp) + p->v5_length - body, (void *)zeros,
+				    last % sizeof(zeros) + 1);
+	}
 	return sum + bpf_htons(FIELD_PADDING) + bpf_htons(padding);
 }

@@ -21,7 +21,9 @@ import (
 type bench struct {
 	*lab.Lab
 	// cpu is where load and servers run. This program keeps off it if it can.
-	cpu    int
+	cpu int
+	// other is another, if there is one.
+	other  int
 	rounds int
 	window time.Duration
 	only   *regexp.Regexp
@@ -47,7 +49,7 @@ func main() {
 		for _, section := range []struct {
 			name string
 			run  func()
-		}{{"accuracy", b.accuracy}, {"idle", b.idle}} {
+		}{{"two cores", b.twoCores}, {"other traffic", b.otherTraffic}, {"accuracy", b.accuracy}, {"under load", b.underLoad}, {"idle", b.idle}} {
 			if b.only.MatchString(section.name) {
 				section.run()
 			}
@@ -60,7 +62,7 @@ func (b *bench) chooseCPU() {
 	b.Must(unix.SchedGetaffinity(0, &allowed))
 	for cpu := range len(allowed) * 64 {
 		if allowed.IsSet(cpu) {
-			b.cpu = cpu
+			b.other, b.cpu = b.cpu, cpu
 		}
 	}
 	if allowed.Count() > 1 {

@@ -1,6 +1,9 @@
 package main
 
 import (
+	"fmt"
+	"strings"
+
 	"golang.org/x/sys/unix"
 
 	"xdpntp/test/lab"
@@ -13,6 +16,15 @@ func nothing(*bench, *lab.Wire) {}
 
 func xdpntp(args ...string) server {
 	return func(b *bench, w *lab.Wire) { b.pin(w.Serve(args...)) }
+}
+
+// withManyRules denies the upper half of each client's /64, so that every search ends elsewhere.
+func withManyRules(b *bench, w *lab.Wire) {
+	var rules strings.Builder
+	for n := range 100_000 {
+		fmt.Fprintf(&rules, "\"2001:db8:%x:%x:8000::/65\",", 0x8000+n>>16, n&0xffff)
+	}
+	xdpntp("--config", b.File("rules.toml", "deny = ["+rules.String()+"]"))(b, w)
 }
 
 // chronyd is given what it needs to do its best: memory for every client, and

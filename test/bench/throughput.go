@@ -3,19 +3,26 @@ package main
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
+	"xdpntp/internal/client"
+	"xdpntp/internal/ntp"
+	"xdpntp/test/lab"
 	"xdpntp/test/load"
 )
 
 type row struct {
 	name   string
 	server server
-	shape  load.Shape
+	// nts, if set, gives the server instead.
+	nts   func(cert, key, state string) server
+	shape load.Shape
 	// versus names the chronyd row to compare with.
 	versus string
 
+	wire      *lab.Wire
 	load      *load.Load
 	rates     []float64
 	bad, lost uint64
@@ -25,20 +32,54 @@ const (
 	reflector          = "bare reflector"
 	chronydBasic       = "chronyd, basic"
 	chronydInterleaved = "chronyd, interleaved"
+	chronydNTS         = "chronyd, NTS"
 )
 
 func rows() []*row {
 	interleaved := load.Shape{Interleaved: true}
+	v5 := load.Shape{Replay: ntp.AppendDraft((&ntp.Association{Version: 5}).Request().Append(nil))}
+	// The limits are high enough for every request to be answered, after all the work of judging it.
+	limits := []string{"--rate-limit", "10000", "--rate-burst", "10000", "--allow", "198.18.0.0/15", "--allow", "2001:db8::/32", "--deny", "198.18.9.0/24"}
 	return []*row{
 		{name: reflector, server: nothing, shape: load.Shape{Reflected: true}},
 		{name: chronydBasic, server: chronyd()},
-		{name: "xdpntp, basic", server: xdpntp(), versus: chronydBasic},
-		{name: "xdpntp, basic, IPv6", server: xdpntp(), shape: load.Shape{IPv6: true}, versus: chronydBasic},
-		{name: "xdpntp, basic, generic XDP", server: xdpntp("--xdp-mode", "generic"), versus: chronydBasic},
-		{name: "xdpntp, basic, UDP socket", server: xdpntp("--xdp-mode", "off"), versus: chronydBasic},
+		{name: "basic", server: xdpntp(), versus: chronydBasic},
+		{name: "basic, IPv6", server: xdpntp(), shape: load.Shape{IPv6: true}, versus: chronydBasic},
+		{name: "basic, NTPv5", server: xdpntp(), shape: v5, versus: chronydBasic},
+		{name: "basic, generic XDP", server: xdpntp("--xdp-mode", "generic"), versus: chronydBasic},
+		{name: "basic, UDP socket", server: xdpntp("--xdp-mode", "off"), versus: chronydBasic},
+		{name: "rules and limits", server: xdpntp(limits...), versus: chronydBasic},
+		{name: "rules and limits, 1 thousand sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e3}, versus: chronydBasic},
+		{name: "rules and limits, 1 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e6}, versus: chronydBasic},
+		{name: "rules and limits, 10 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e7}, versus: chronydBasic},
+		{name: "100,000 rules", server: withManyRules, shape: load.Shape{IPv6: true, Sources: 1e5, Scattered: true}, versus: chronydBasic},
 		{name: chronydInterleaved, server: chronyd(), shape: interleaved},
-		{name: "xdpntp, interleaved", server: xdpntp(), shape: interleaved, versus: chronydInterleaved},
+		{name: "interleaved", server: xdpntp(), shape: interleaved, versus: chronydInterleaved},
+		{name: chronydNTS, nts: func(cert, key, _ string) server {
+			return chronyd("ntsservercert "+cert, "ntsserverkey "+key, "ntsprocesses 0")
+		}},
+		{name: "NTS", versus: chronydNTS, nts: func(cert, key, state string) server {
+			return xdpntp("--nts-cert", cert, "--nts-key", key, "--state-dir", state)
+		}},
 	}
+}
+
+func (b *bench) setUp(r *row, w *lab.Wire) {
+	r.wire = w
+	if r.nts == nil {
+		r.load = load.New(w, r.shape)
+		r.server(b, w)
+		return
+	}
+	// A server keeps no state for NTS, so one request serves for all. The loop
+	// cannot check an authenticator; a real client checks one first.
+	cert, key := w.Certificate()
+	r.nts(cert, key, b.Dir())(b, w)
+	session := w.Session(cert, 4)
+	w.Client.NTPWith(netip.AddrPortFrom(w.Server4, ntp.Port), client.Options{Version: 4, NTS: session}).Ask()
+	request, err := session.Sign((&ntp.Association{Version: 4}).Request().Append(nil))
+	b.Must(err)
+	r.load = load.New(w, load.Shape{Replay: request})
 }
 
 // throughput measures the rows in turn, round after round, so that a slow spell
@@ -49,13 +90,11 @@ func (b *bench) throughput() {
 		return
 	}
 	for _, r := range rows {
-		w := b.Wire()
-		r.load = load.New(w, r.shape)
-		r.server(b, w)
+		b.setUp(r, b.Wire())
 	}
 	for range b.rounds {
 		for _, r := range rows {
-			b.measure(r)
+			b.measure(r, b.cpu)
 		}
 	}
 
@@ -72,23 +111,27 @@ func (b *bench) throughput() {
 	var (
 		lines  []string
 		faults uint64
+		notes  string
 	)
 	for _, r := range rows {
 		lines = append(lines, fmt.Sprintf("%s\t%.3f M\t%.3f–%.3f\t%.0f\t%s\t%s\t%d\t%d", r.name,
 			medians[r.name]/1e6, slices.Min(r.rates)/1e6, slices.Max(r.rates)/1e6, 1e9/medians[r.name],
 			ratio(r, r.versus, 1, " ×"), ratio(r, reflector, 100, "%"), r.bad, r.lost))
-		faults += r.bad + r.lost
+		if faults += r.bad + r.lost; r.shape.Interleaved && r.versus != "" {
+			c := r.wire.Server.Status().Interfaces[0].AFXDP
+			notes = fmt.Sprintf("  %d of xdpntp's %d interleaved replies got their own transmit timestamp.\n", min(c.Events["tx_stamp_software"], c.Responses.Interleaved.Total()), c.Responses.Interleaved.Total())
+		}
 	}
 	table(fmt.Sprintf("Replies a second on one core, load included: median of %d × %s, %d requests in flight", b.rounds, b.window, load.MaxInFlight),
 		"server\treplies/s\trange\tns each\tto chronyd\tof reflector\tbad\tlost", lines)
-	if faults > 0 {
+	if fmt.Print(notes); faults > 0 {
 		b.Must(errors.New("replies were bad or lost"))
 	}
 }
 
-func (b *bench) measure(r *row) {
+func (b *bench) measure(r *row, cpus ...int) {
 	const warmUp, slack = 200 * time.Millisecond, 10 * time.Second
-	total := r.load.Run(b.cpu, b.window+slack, func() {
+	total := r.load.Run(cpus, b.window+slack, func() {
 		time.Sleep(warmUp)
 		before, start := r.load.Tally(), time.Now()
 		time.Sleep(b.window)

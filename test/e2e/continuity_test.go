@@ -32,7 +32,7 @@ func underLoad(t *testing.T, w *lab.Wire, l *load.Load, changes ...func()) {
 			return nil
 		})
 	}
-	total := l.Run(lab.AnyCPU(), 3*time.Minute, func() {
+	total := l.Run([]int{lab.AnyCPU()}, 3*time.Minute, func() {
 		for _, change := range changes {
 			flowing()
 			change()

@@ -39,7 +39,7 @@ func TestAPoliteClientInAFlood(t *testing.T) {
 		flooder sync.WaitGroup
 		flooded float64
 	)
-	total := crowd.Run(lab.AnyCPU(), 2*time.Minute, func() {
+	total := crowd.Run([]int{lab.AnyCPU()}, 2*time.Minute, func() {
 		flooder.Go(func() {
 			for frame := flood.Frame(); !done.Load() && time.Since(start) < 2*time.Minute; time.Sleep(time.Millisecond) {
 				for range 20 {

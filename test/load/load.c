@@ -24,8 +24,11 @@ char licence_string[] SEC("license") = "Dual MIT/GPL";
 const volatile bool ipv6;
 const volatile bool interleaved;
 const volatile bool reflected; /* the server only turns packets round */
-const volatile __u32 sources;
+const volatile __u32 sources, stride;
 const volatile __u32 first_source; /* IPv4: the address. IPv6: its second word. */
+/* A request to send again and again, in place of a plain one. */
+const volatile __u32 replay_words;
+const volatile __u32 replay[80] __attribute__((aligned(8)));
 
 /* Set for each run. */
 struct run {
@@ -70,7 +73,7 @@ static __always_inline bool parse(struct xdp_md *ctx, struct view *v)
 	v->ip6 = (void *)(v->eth + 1);
 	v->udp = ipv6 ? (void *)(v->ip6 + 1) : (void *)(v->ip4 + 1);
 	v->ntp = (void *)(v->udp + 1);
-	return (void *)(v->ntp + 1) <= (void *)(long)ctx->data_end &&
+	return (void *)v->ntp + 4 * (replay_words ?: 12) <= (void *)(long)ctx->data_end &&
 	       v->eth->h_proto == bpf_htons(ipv6 ? ETH_P_IPV6 : ETH_P_IP) &&
 	       (ipv6 ? v->ip6->nexthdr : v->ip4->protocol) == IPPROTO_UDP;
 }
@@ -94,8 +97,12 @@ static __always_inline __u16 fold(__u64 total)
 
 static __always_inline __u16 udp_checksum(const struct view *v)
 {
-	return fold((ipv6 ? sum(&v->ip6->saddr, 8) : sum(&v->ip4->saddr, 2)) +
-		    bpf_htons(IPPROTO_UDP) + v->udp->len + sum(v->udp, 14));
+	__u64 total = (ipv6 ? sum(&v->ip6->saddr, 8) : sum(&v->ip4->saddr, 2)) +
+		      bpf_htons(IPPROTO_UDP) + v->udp->len + sum(v->udp, 14);
+
+	for (__u32 i = 12, words = replay_words; i < words; i++)
+		total += ((const __u32 *)v->ntp)[i];
+	return fold(total);
 }
 
 #define SWAP(type, a, b)                 \
@@ -140,9 +147,11 @@ static __always_inline void judge(const struct view *v, struct tally *tally, __u
 	/* An interleaved request's receive field is the cookie, mixed with the
 	 * receive time whose transmit time it asks for.
 	 */
-	__u64 asked = bpf_be64_to_cpu(ntp->origin ^ cookie(*client_of(v)));
+	bool v5 = replay_words && (replay[0] & 0x38) == 5 << 3;
+	__be64 expected = replay_words ? *(const volatile __be64 *)&replay[v5 ? 6 : 10] : cookie(*client_of(v));
+	__u64 asked = bpf_be64_to_cpu(ntp->origin ^ expected);
 	bool intact = !udp_checksum(v) && (ipv6 || !fold(sum(v->ip4, 5)));
-	bool timely = ntp->flags == 0x24 && ntp->stratum &&
+	bool timely = (v5 ? (ntp->flags & 0x3f) == 0x2c : ntp->flags == 0x24) && ntp->stratum &&
 		      receive - now + 4 * QUARTER_SECOND < 6 * QUARTER_SECOND &&
 		      transmit - (asked ?: receive) < 4 * QUARTER_SECOND;
 
@@ -159,8 +168,8 @@ static __always_inline void ask(const struct view *v, struct tally *tally)
 	__be32 client = bpf_htonl(first_source + tally->next_source);
 	__be64 origin = interleaved ? v->ntp->receive : 0;
 
-	if (++tally->next_source >= sources)
-		tally->next_source = 0;
+	if ((tally->next_source += stride) >= sources)
+		tally->next_source -= sources;
 	*client_of(v) = client;
 	*v->ntp = (struct ntp){
 		.flags = 0x23,
@@ -168,6 +177,8 @@ static __always_inline void ask(const struct view *v, struct tally *tally)
 		.receive = interleaved ? origin ^ cookie(client) : 0,
 		.transmit = cookie(client),
 	};
+	for (__u32 i = 0, words = replay_words; i < words; i++)
+		((__u32 *)v->ntp)[i] = replay[i];
 	if (!ipv6) {
 		v->ip4->check = 0;
 		v->ip4->check = fold(sum(v->ip4, 5));

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -29,8 +30,12 @@ type Shape struct {
 	// Sources is how many client addresses take turns; 65,536 if 0. IPv4 has no
 	// more to give, and IPv6 gives each a /64.
 	Sources uint32
+	// Scattered has them take their turns in no order that a cache could foresee.
+	Scattered bool
 	// InFlight is how many requests are on their way at any time; MaxInFlight if 0.
 	InFlight uint64
+	// Replay, if not nil, is the request that every client sends. Its reply must be as long.
+	Replay []byte
 	// Reflected puts a bare XDP reflector where the server would be.
 	Reflected bool
 }
@@ -70,7 +75,10 @@ func New(w *lab.Wire, shape Shape) *Load {
 	h := w.Client
 	spec, err := loadLoad()
 	h.Must(err)
+	replay := append(slices.Clone(shape.Replay), make([]byte, int(spec.Variables["replay"].Size())-len(shape.Replay))...)
 	h.Must(errors.Join(
+		spec.Variables["stride"].Set(map[bool]uint32{false: 1, true: 38197}[shape.Scattered]),
+		spec.Variables["replay"].Set(replay), spec.Variables["replay_words"].Set(uint32(len(shape.Replay)/4)),
 		spec.Variables["ipv6"].Set(shape.IPv6), spec.Variables["interleaved"].Set(shape.Interleaved),
 		spec.Variables["reflected"].Set(shape.Reflected), spec.Variables["sources"].Set(shape.Sources),
 		spec.Variables["first_source"].Set(binary.BigEndian.Uint32(clientWord(l.first.AsSlice())))))
@@ -109,23 +117,24 @@ func clientWord(address []byte) []byte {
 	return address[4:8]
 }
 
-// Run keeps the loop going on one CPU for a time, and calls during meanwhile.
+// Run keeps the loop going on some CPUs for a time, and calls during meanwhile.
 // It returns what the whole run came to.
-func (l *Load) Run(cpu int, limit time.Duration, during func()) Tally {
+func (l *Load) Run(cpus []int, limit time.Duration, during func()) Tally {
 	h, before := l.wire.Client, l.Tally()
 	now := sysclock.Now()
 	run := loadRun{StartMonoNs: uint64(now.Mono), StartNtp: uint64(ntp.FromTime(now.Wall())), DeadlineMonoNs: uint64(now.Mono + limit)}
 	h.Must(l.objects.Run.Set(run))
 
 	// Each loop stays on the CPU that starts it.
-	seeds := l.seeds()
-	h.Do(func() error {
-		err := unix.SchedSetaffinity(0, lab.OneCPU(cpu))
-		for _, frame := range seeds {
-			err = errors.Join(err, l.tap.Send(frame))
-		}
-		return err
-	})
+	for i, seeds := range slices.Collect(slices.Chunk(l.seeds(), int(l.shape.InFlight)/len(cpus))) {
+		h.Do(func() error {
+			err := unix.SchedSetaffinity(0, lab.OneCPU(cpus[i]))
+			for _, frame := range seeds {
+				err = errors.Join(err, l.tap.Send(frame))
+			}
+			return err
+		})
+	}
 	during()
 
 	run.DeadlineMonoNs = 0
@@ -152,6 +161,9 @@ func (l *Load) seeds() (frames [][]byte) {
 		from, _ := netip.AddrFromSlice(address)
 		request := ntp.Header{Version: 4, Mode: ntp.ModeClient, Transmit: ntp.Timestamp(uint64(client) * 0x9e3779b97f4a7c15)}
 		p.From, p.Payload = netip.AddrPortFrom(from, p.From.Port()), request.Append(nil)
+		if l.shape.Replay != nil {
+			p.Payload = l.shape.Replay
+		}
 		frames = append(frames, p.Frame())
 	}
 	return frames

@@ -40,8 +40,11 @@ const (
 	loadVarInterleaved = "interleaved"
 	loadVarIpv6        = "ipv6"
 	loadVarReflected   = "reflected"
+	loadVarReplay      = "replay"
+	loadVarReplayWords = "replay_words"
 	loadVarRun         = "run"
 	loadVarSources     = "sources"
+	loadVarStride      = "stride"
 )
 
 // loadLoad returns the embedded CollectionSpec for load.
@@ -105,8 +108,11 @@ type loadVariableSpecs struct {
 	Interleaved *ebpf.VariableSpec `ebpf:"interleaved"`
 	Ipv6        *ebpf.VariableSpec `ebpf:"ipv6"`
 	Reflected   *ebpf.VariableSpec `ebpf:"reflected"`
+	Replay      *ebpf.VariableSpec `ebpf:"replay"`
+	ReplayWords *ebpf.VariableSpec `ebpf:"replay_words"`
 	Run         *ebpf.VariableSpec `ebpf:"run"`
 	Sources     *ebpf.VariableSpec `ebpf:"sources"`
+	Stride      *ebpf.VariableSpec `ebpf:"stride"`
 }
 
 // loadObjects contains all objects after they have been loaded into the kernel.
@@ -146,8 +152,11 @@ type loadVariables struct {
 	Interleaved *ebpf.Variable `ebpf:"interleaved"`
 	Ipv6        *ebpf.Variable `ebpf:"ipv6"`
 	Reflected   *ebpf.Variable `ebpf:"reflected"`
+	Replay      *ebpf.Variable `ebpf:"replay"`
+	ReplayWords *ebpf.Variable `ebpf:"replay_words"`
 	Run         *ebpf.Variable `ebpf:"run"`
 	Sources     *ebpf.Variable `ebpf:"sources"`
+	Stride      *ebpf.Variable `ebpf:"stride"`
 }
 
 // loadPrograms contains all programs after they have been loaded into the kernel.

@@ -5,12 +5,16 @@ package guest_test
 import (
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 
+	"xdpntp/internal/client"
+	"xdpntp/internal/keys"
 	"xdpntp/internal/nic"
 	"xdpntp/internal/status"
 	"xdpntp/test/expect"
@@ -164,4 +168,35 @@ func TestTimeNamespace(t *testing.T) {
 	inside := []string{w.Server.Tool("bin/unshare"), "--time", "--monotonic", "5000", "--fork"}
 	w.Server.MustRun(slices.Concat(inside, w.Server.Xdpntp("attach", "-i", w.Name, "--source", "local"))...)
 	expect.Offset(t, w.Client.NTP(w.Server4, false).Ask(), 0, 0)
+}
+
+// Older verifiers are stricter, and see only the code of the features that are on.
+func checkEveryFeature(t *testing.T, w *lab.Wire, args ...string) {
+	var rules strings.Builder
+	for n := range 100_000 {
+		fmt.Fprintf(&rules, "\"2001:db8:%x:%x::/64\",", 1+n>>15, 2*n&0xffff)
+	}
+	h := w.Server
+	cert, key := w.Certificate()
+	keyFile := h.File("keys", "1 SHA1 secret")
+	w.Serve(append(args, "--config", h.File("x.toml", "deny = ["+rules.String()+"]"), "--rate-limit", "1000", "--rate-kod", "0.1",
+		"--max-replies", "10000", "--drop-control", "--keys", keyFile, "--nts-cert", cert, "--nts-key", key, "--state-dir", h.Dir(), "--socket=false")...)
+	file, err := keys.Read(keyFile)
+	h.Must(err)
+	for _, options := range []client.Options{{Version: 4}, {Version: 5}, {Version: 4, Key: file.Key(1)}, {Version: 4, NTS: w.Session(cert, 4)}} {
+		options.Interleaved = true
+		expect.Offset(t, expect.Interleaved(h, w.Client.NTPWith(netip.AddrPortFrom(w.Server4, 123), options)), 0, bound)
+	}
+	expect.Offset(t, w.Client.NTPWith(netip.AddrPortFrom(w.Server6, 123), client.Options{Version: 5}).Ask(), 0, bound)
+}
+
+func TestEveryFeatureAtOnce(t *testing.T) {
+	t.Run("veth", func(t *testing.T) { checkEveryFeature(t, lab.New(t).Wire(), "--xdp-mode", "native") })
+	if !oldKernel() {
+		t.Run("simnic", func(t *testing.T) {
+			s := newSimulated(t, "")
+			checkEveryFeature(t, s.Wire)
+			s.waitForEvents("rx_stamp_hardware", "tx_stamp_hardware", "nts_verified", "mac_verified")
+		})
+	}
 }

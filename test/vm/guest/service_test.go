@@ -84,7 +84,7 @@ func TestTheServiceUnderSystemd(t *testing.T) {
 	// The host's chronyd would answer what XDP let through, so it is XDP's own count that must add up.
 	configure(nts + "holdover = \"2h\"\n")
 	before := h.Status("--pin-dir", "/sys/fs/bpf/xdpntp").Interfaces[0].XDP.Responses.Basic.IPv4
-	total := requests.Run(0, 5*time.Minute, func() {
+	total := requests.Run([]int{0}, 5*time.Minute, func() {
 		systemctl("reload", "xdpntp")
 		h.Eventually(func() error {
 			if !strings.Contains(logged(), "msg=reloaded") {

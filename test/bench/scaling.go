@@ -1,0 +1,65 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/test/expect"
+	"xdpntp/test/lab"
+)
+
+// twoCores shows whether two queues get in each other's way: a shared cache
+// line would make a row scale worse than the reflector does.
+func (b *bench) twoCores() {
+	var lines []string
+	for _, r := range rows() {
+		if !slices.Contains([]string{reflector, "basic", "rules and limits"}, r.name) || b.other == b.cpu {
+			continue
+		}
+		b.setUp(r, lab.Connect(b.Host(), b.Host(), 0, max(b.cpu, b.other)+1))
+		var medians []float64
+		for _, cpus := range [][]int{{b.cpu}, {b.other, b.cpu}} {
+			for r.rates = nil; len(r.rates) < b.rounds; {
+				b.measure(r, cpus...)
+			}
+			medians = append(medians, quantile(r.rates, 0.5))
+		}
+		lines = append(lines, fmt.Sprintf("%s\t%.2f M\t%.2f M\t%.2f ×\t%d", r.name, medians[0]/1e6, medians[1]/1e6, medians[1]/medians[0], r.bad+r.lost))
+	}
+	table("Two queues", "server\tone core\ttwo cores\tgain\tbad or lost", lines)
+}
+
+// otherTraffic runs the attached program, and one that only passes, on packets that are not NTP.
+func (b *bench) otherTraffic() {
+	const xdpPass, repeat = 2, 5_000_000
+	w := b.Wire()
+	w.Serve()
+	ours, err := ebpf.NewProgramFromID(ebpf.ProgramID(expect.ProgramID(w.Server, w.Name)))
+	b.Must(err)
+	defer ours.Close()
+	bare, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, License: "MIT", Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()}})
+	b.Must(err)
+	defer bare.Close()
+
+	p := w.Packet(w.Server4, make([]byte, 64))
+	udp, tcp := p.Frame(), p.Frame()
+	udp[p.UDPOffset()+3]++ // to port 124
+	tcp[p.IPOffset()+9] = unix.IPPROTO_TCP
+	cost := func(program *ebpf.Program, frame []byte) float64 {
+		var costs []float64
+		for range b.rounds {
+			start := time.Now()
+			_, _, err := program.Benchmark(frame, repeat, nil)
+			b.Must(err)
+			costs = append(costs, float64(time.Since(start))/repeat)
+		}
+		return quantile(costs, 0.5)
+	}
+	fmt.Printf("\nAdded to a packet that is not NTP, beyond a program that only passes: %.1f ns for TCP, %.1f ns for other UDP\n",
+		cost(ours, tcp)-cost(bare, tcp), cost(ours, udp)-cost(bare, udp))
+}
