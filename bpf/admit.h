@@ -15,8 +15,8 @@ static __always_inline struct address client_of(const struct packet *p)
 	struct address client = p->source;
 
 #pragma unroll
-	for (int i = 0; i < 4; i++)
-		client.words[i] &= p->ipv6 ? policy.mask6.words[i] : policy.mask4.words[i];
+	for (int i = 0; i < 2; i++)
+		client.halves[i] &= p->ipv6 ? policy.mask6.halves[i] : policy.mask4.halves[i];
 	return client;
 }
 
@@ -29,7 +29,7 @@ static __always_inline __u64 hash_client(const struct address *client)
 
 #pragma unroll
 	for (int i = 0; i < 4; i++)
-		hash += policy.hash_key[i] * client->words[i];
+		hash += policy.hash_key[i] * (__u32)(client->halves[i / 2] >> i % 2 * 32);
 	hash = (hash ^ hash >> 32) * GOLDEN_RATIO;
 	return hash ^ hash >> 32;
 }
@@ -45,24 +45,23 @@ static __always_inline __u64 borrows(__u64 a, __u64 b, __u64 borrow)
 	return ((~a & b) | (~(a ^ b) & difference)) >> 63;
 }
 
-/* The rules are the sorted addresses at which the verdict changes. */
+/* The rules are the addresses at which the verdict changes. They are laid out as
+ * a binary heap, from slot 1, so that the top of the tree stays in the cache.
+ */
 static __always_inline bool allowed(const struct address *source)
 {
-	const __be64 *halves = (const void *)source;
-	__u64 high = bpf_be64_to_cpu(halves[0]), low = bpf_be64_to_cpu(halves[1]);
-	__u32 passed = 0;
+	__u64 high = bpf_be64_to_cpu(source->halves[0]), low = bpf_be64_to_cpu(source->halves[1]);
+	__u32 slot = 1;
 
-	for (__u32 step = policy.rule_slots / 2; step; step /= 2) {
-		const struct boundary *b = array_at(&rules, passed + step - 1);
-		__u64 beyond;
+	for (__u32 left = policy.rule_slots; left > 1; left /= 2) {
+		const struct boundary *b = array_at(&rules, slot);
 
 		if (!b)
 			return false;
-		beyond = 1 ^ borrows(high, b->high, borrows(low, b->low, 0));
-		asm volatile("" : "+r"(beyond));
-		passed += step * beyond;
+		slot = 2 * slot + 1 - borrows(high, b->high, borrows(low, b->low, 0));
 	}
-	return (passed & 1) != policy.allow_first;
+	/* Below its top bit, the slot now counts the boundaries that were passed. */
+	return ((slot - policy.rule_slots) & 1) != policy.allow_first;
 }
 
 /* A token bucket is kept as the time at which it will be full again; what is

@@ -161,10 +161,10 @@ struct identity {
 	__u8 generic_reason[216];
 };
 
-/* An IPv6 or IPv4-mapped address. */
+/* An IPv6 or IPv4-mapped address, in network order. */
 struct address {
-	__u32 words[4];
-} __attribute__((aligned(8)));
+	__be64 halves[2];
+};
 
 struct address_owner {
 	__u64 mac; /* of the device that has the address */

@@ -122,13 +122,13 @@ static __always_inline bool ipv6_can_take_reply(const struct ipv6hdr *ip)
 
 static __always_inline struct address mapped(__be32 ipv4)
 {
-	return (struct address){ { 0, 0, bpf_htonl(0xffff), ipv4 } };
+	return (struct address){ { 0, (__u64)ipv4 << 32 | bpf_htonl(0xffff) } };
 }
 
 static __always_inline bool is_first_address(const struct packet *p, const struct local *local)
 {
 	const __u64 *to = (const void *)&((const struct ipv6hdr *)p->ip)->daddr;
-	const __u64 *ours = (const void *)&local->ipv6;
+	const __u64 *ours = local->ipv6.halves;
 
 	if (p->ipv6)
 		return to[0] == ours[0] && to[1] == ours[1] && to[0];
@@ -152,7 +152,7 @@ static __always_inline enum reason check_destination(const struct packet *p, __b
 
 	if (p->ipv6) {
 		to = *(const struct address *)&((const struct ipv6hdr *)p->ip)->daddr;
-		if (!to.words[0]) /* an IPv4-mapped address has no place on the wire */
+		if (!to.halves[0]) /* an IPv4-mapped address has no place on the wire */
 			return NOT_LOCAL;
 	} else {
 		to = mapped(((const struct iphdr *)p->ip)->daddr);

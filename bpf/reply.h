@@ -20,6 +20,15 @@ struct exchange {
 	bool kiss;
 };
 
+/* Reading a word back just after writing a part of it stalls the processor, so
+ * what the checksums cover is written in whole words.
+ */
+static __always_inline void write_first_word(struct ntp_header *ntp, __u8 flags, __u8 stratum,
+					     __u8 poll, __u8 precision)
+{
+	*(__u32 *)ntp = flags | stratum << 8 | poll << 16 | (__u32)precision << 24;
+}
+
 /* The transmit time of a basic reply, which comes after its receive time. */
 static __always_inline __u64 sending_time(const struct exchange *x, __u64 now)
 {
@@ -33,44 +42,37 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 {
 	const struct clock_state *s = x->clock;
 	__u64 now = served_time(s, x->received_ns), transmit = sending_time(x, now), saved;
+	__u8 leap = x->kiss ? LEAP_UNSYNCHRONISED : leap_indicator(s, x->received_ns);
 	bool interleaved = wants_interleaved(ntp) && !x->kiss &&
 			   take_pair(bpf_be64_to_cpu(ntp->origin), now, &saved);
 
-	ntp->flags = leap_indicator(s, x->received_ns) << 6 | (ntp->flags & 0x38) | MODE_SERVER;
-	ntp->stratum = s->stratum;
-	if (policy.rate_interval && ntp->poll < policy.min_poll)
-		ntp->poll = policy.min_poll;
-	ntp->precision = s->precision;
+	/* A kiss has real timestamps: some clients set their clock from any reply. */
+	write_first_word(ntp, leap << 6 | (ntp->flags & 0x38) | MODE_SERVER, x->kiss ? 0 : s->stratum,
+			 ntp->poll > policy.min_poll ? ntp->poll : policy.min_poll, s->precision);
 	ntp->root_delay = bpf_htonl(short_format(s->root_delay));
 	ntp->root_dispersion = bpf_htonl(short_format(root_dispersion(s, x->received_ns)));
-	ntp->reference_id = bpf_htonl(s->reference_id);
+	ntp->reference_id = bpf_htonl(x->kiss ? KISS_RATE : s->reference_id);
 	if (!policy.v5 || ntp->reference != bpf_cpu_to_be64(UPGRADE_MARKER))
 		ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
 	ntp->origin = interleaved ? ntp->receive : ntp->transmit;
 	ntp->receive = bpf_cpu_to_be64(now | MARK_RECEIVE);
 	ntp->transmit = bpf_cpu_to_be64(interleaved ? saved : transmit);
-	if (x->kiss) { /* with real timestamps: some clients set their clock from any reply */
-		ntp->flags |= LEAP_UNSYNCHRONISED << 6;
-		ntp->stratum = 0;
-		ntp->reference_id = bpf_htonl(KISS_RATE);
-	}
 	return interleaved;
 }
 
 /* Each returns the sum of the two addresses. */
 static __always_inline __u64 turn_ipv4(struct iphdr *ip)
 {
-	__be32 client = ip->saddr;
+	__u32 *words = (void *)ip, first = words[0] & ~bpf_htonl(0x00ff0000); /* no TOS */
+	__u32 second = bpf_htonl(IP_DONT_FRAGMENT), third = bpf_htonl(REPLY_TTL << 24 | IPPROTO_UDP << 16);
+	__u64 client = ip->saddr, server = ip->daddr;
 
-	ip->saddr = ip->daddr;
+	words[0] = first;
+	words[1] = second;
+	words[2] = third | (__u32)fold(client + server + first + second + third) << 16;
+	ip->saddr = server;
 	ip->daddr = client;
-	ip->tos = 0;
-	ip->id = 0;
-	ip->frag_off = bpf_htons(IP_DONT_FRAGMENT);
-	ip->ttl = REPLY_TTL;
-	ip->check = 0;
-	ip->check = fold(sum_words(ip, 5));
-	return sum_words(&ip->saddr, 2);
+	return client + server;
 }
 
 static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip)

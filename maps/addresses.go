@@ -31,7 +31,7 @@ func (s *Set) SetAddresses(mac net.HardwareAddr, addresses []Address) error {
 	for _, a := range addresses {
 		wanted[addressKey(a.Addr)] = bpf.AddressOwner{
 			Mac:       packMAC(a.MAC),
-			Broadcast: addressKey(a.Broadcast).Words[3],
+			Broadcast: ipv4Word(a.Broadcast),
 			OnVlan:    flag[uint32](a.OnVLAN),
 		}
 	}
@@ -74,7 +74,7 @@ func quickest(mac uint64, addresses []Address, owners map[bpf.Address]bpf.Addres
 		switch key := addressKey(a.Addr); {
 		case owners[key].OnVlan != 0:
 		case a.Addr.Is4():
-			local.Ipv4, local.Broadcast = key.Words[3], owners[key].Broadcast
+			local.Ipv4, local.Broadcast = ipv4Word(a.Addr), owners[key].Broadcast
 		default:
 			local.Ipv6 = key
 		}
@@ -82,10 +82,10 @@ func quickest(mac uint64, addresses []Address, owners map[bpf.Address]bpf.Addres
 	return local
 }
 
-func addressKey(addr netip.Addr) (key bpf.Address) {
+func addressKey(addr netip.Addr) bpf.Address {
 	b := addr.As16()
-	for i := range key.Words {
-		key.Words[i] = binary.NativeEndian.Uint32(b[4*i:])
-	}
-	return key
+	return bpf.Address{Halves: [2]uint64{binary.NativeEndian.Uint64(b[:]), binary.NativeEndian.Uint64(b[8:])}}
 }
+
+// ipv4Word gives an IPv4 address as the program loads it from a frame.
+func ipv4Word(addr netip.Addr) uint32 { return uint32(addressKey(addr).Halves[1] >> 32) }

@@ -45,8 +45,9 @@ func (s *Shared) hash(g *Gate, source netip.Addr) uint64 {
 		mask = &g.policy.Mask4
 	}
 	hash := key[4]
-	for i, word := range addressKey(source).Words {
-		hash += key[i] * uint64(word&mask.Words[i])
+	for i, half := range addressKey(source).Halves {
+		half &= mask.Halves[i]
+		hash += key[2*i]*uint64(uint32(half)) + key[2*i+1]*(half>>32)
 	}
 	hash = (hash ^ hash>>32) * goldenRatio
 	return hash ^ hash>>32

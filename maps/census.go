@@ -63,8 +63,8 @@ func (s *Shared) Samples(from, to uint64) (samples []Sample) {
 			continue
 		}
 		var address [16]byte
-		for i, word := range taken.Client.Words {
-			binary.NativeEndian.PutUint32(address[4*i:], word)
+		for i, half := range taken.Client.Halves {
+			binary.NativeEndian.PutUint64(address[8*i:], half)
 		}
 		samples = append(samples, Sample{
 			Client: netip.AddrFrom16(address).Unmap(), Weight: taken.Weight,

@@ -47,6 +47,15 @@ func (p *Pairs) find(receive ntp.Timestamp) (way *uint64, word uint64) {
 	return nil, 0
 }
 
+// Warm has the processor fetch the sets for some receive times all at once,
+// which is far quicker than waiting for each in its turn.
+func (p *Pairs) Warm(times []ntp.Timestamp) {
+	for _, t := range times {
+		set, _ := p.locate(uint64(t) >> bpf.MarkBits)
+		atomic.LoadUint64(&set.Ways[0])
+	}
+}
+
 // Take removes the pair saved for a receive time and returns its transmit time.
 func (p *Pairs) Take(receive, now ntp.Timestamp) (transmit ntp.Timestamp, ok bool) {
 	if uint64(now-receive) >= bpf.MaxPairAgeS<<32 {

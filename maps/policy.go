@@ -79,12 +79,8 @@ func (p *Policy) Compile() *Gate {
 	return g
 }
 
-func mask(length int) (m bpf.Address) {
-	bytes := net.CIDRMask(length, 128)
-	for i := range m.Words {
-		m.Words[i] = binary.NativeEndian.Uint32(bytes[4*i:])
-	}
-	return m
+func mask(length int) bpf.Address {
+	return addressKey(netip.AddrFrom16([16]byte(net.CIDRMask(length, 128))))
 }
 
 // MinPoll returns the poll interval that keeps a client within the rate limit.
@@ -121,10 +117,7 @@ func (s *Set) Load(spec *ebpf.CollectionSpec, name string, g *Gate) (*ebpf.Progr
 	if err != nil {
 		return nil, fmt.Errorf("writing the access rules: %w", err)
 	}
-	// No request comes from the highest address, which is a group's.
-	for i := copy(rules, g.boundaries); i < len(rules); i++ {
-		rules[i] = bpf.Boundary{High: math.MaxUint64, Low: math.MaxUint64}
-	}
+	layOutAsHeap(rules, 1, g.boundaries)
 	return collection.DetachProgram(name), nil
 }
 

@@ -82,3 +82,17 @@ func (g *Gate) Allows(source netip.Addr) bool {
 	passed, exact := slices.BinarySearchFunc(g.boundaries, number(source), compare)
 	return uint8(passed+flag[int](exact))&1 != g.policy.AllowFirst
 }
+
+// layOutAsHeap fills the subtree at a slot with the first of some sorted
+// boundaries, and returns the rest. Spare slots get the highest address, which
+// is a group's and sends no request.
+func layOutAsHeap(heap []bpf.Boundary, slot int, sorted []bpf.Boundary) []bpf.Boundary {
+	if slot >= len(heap) {
+		return sorted
+	}
+	heap[slot] = bpf.Boundary{High: math.MaxUint64, Low: math.MaxUint64}
+	if sorted = layOutAsHeap(heap, 2*slot, sorted); len(sorted) > 0 {
+		heap[slot], sorted = sorted[0], sorted[1:]
+	}
+	return layOutAsHeap(heap, 2*slot+1, sorted)
+}

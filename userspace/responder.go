@@ -37,6 +37,8 @@ type responder struct {
 	secrets      *Secrets
 	associations *associated
 
+	// sending is when the last reply was made.
+	sending ntp.TAI
 	request ntp.Packet
 	nts     nts.Responder
 	reply   [2 * maxDatagram]byte
@@ -53,7 +55,12 @@ type moment struct {
 
 func (m *moment) read(s *Server) {
 	served := s.time.Load()
-	m.now, m.clock, m.identity = sysclock.Now(), served.clock, served.identity
+	m.clock, m.identity = served.clock, served.identity
+	now := time.Now()
+	if m.now, m.readAt = m.now.Since(m.readAt, now), now; m.clock.Check(m.now.TAI, m.now.Mono) == bpf.None {
+		return
+	}
+	m.now = sysclock.Now()
 	m.readAt = time.Now()
 	if m.clock.Check(m.now.TAI, m.now.Mono) != bpf.None {
 		m.spare = clock.Unsynchronised(m.now)
@@ -104,8 +111,9 @@ func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI,
 		header  ntp.Header
 		outcome ntp.Outcome
 	)
+	r.sending = r.current()
 	x := ntp.Exchange{
-		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.current(),
+		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.sending,
 		MinPoll: r.gate.MinPoll(), Kiss: kiss, NTPv5: r.gate.NTPv5(),
 	}
 	identity := r.identity

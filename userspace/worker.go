@@ -19,23 +19,42 @@ import (
 // authenticated requests, and version 5's less common ones.
 type worker struct {
 	responder
-	ring   *xsk.Socket
-	sender stamp.Transmitter
-	queue  maps.Queue
-	taken  uint64
+	ring  *xsk.Socket
+	queue maps.Queue
+	taken uint64
 	// vanished counts the looks, since the last request came, that found some gone astray.
 	vanished int
 	log      *slog.Logger
 
-	// Replies that wait to be sent together.
+	// stamped is for replies whose pairs were saved, and plain for the rest.
+	stamped, plain outbox
+	// basicSince is when the oldest basic reply that waits was made, or 0.
+	basicSince ntp.TAI
+	requests   [xsk.Batch]handedOver
+	lookups    [2 * xsk.Batch]ntp.Timestamp
+}
+
+// handedOver is a frame from the program.
+type handedOver struct {
+	frame.Datagram
+	received ntp.TAI
+}
+
+// outbox is replies that wait to be sent together.
+type outbox struct {
+	stamp.Transmitter
 	frames  [][]byte
-	pending []pendingReply
+	replies []pendingReply
 }
 
 type pendingReply struct {
 	outcome ntp.Outcome
 	ipv6    bool
 }
+
+// maxBasicWait is how long a basic reply may wait for others in its batch. Its
+// transmit time ages meanwhile, so a lone request's does not wait at all.
+const maxBasicWait = 25 * time.Microsecond
 
 var handoverLen = binary.Size(bpf.Handover{})
 
@@ -46,28 +65,34 @@ func (s *Server) newWorker(i *Interface, queue int, h *hardware) (*worker, error
 	if err != nil {
 		return nil, err
 	}
-	w := &worker{ring: socket, frames: make([][]byte, 0, xsk.Batch), pending: make([]pendingReply, 0, xsk.Batch)}
-	if w.sender, err = stamp.NewPacketSocket(i.Ifindex, xsk.Batch, h != nil); err != nil {
-		socket.Close()
-		return nil, err
+	w, kind := &worker{ring: socket}, stamp.Software
+	if h != nil {
+		w.nic, kind = i.Maps, stamp.Hardware
 	}
-	if socket.Sender() != nil {
-		w.sender = stamp.NewZeroCopy(socket.Sender(), w.sender)
+	if w.plain.Transmitter, err = stamp.NewPacketSocket(i.Ifindex, xsk.Batch, stamp.None); err == nil {
+		w.stamped.Transmitter, err = stamp.NewPacketSocket(i.Ifindex, xsk.Batch, kind)
 	}
-	if w.queue, err = i.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog); err != nil {
+	if err == nil {
+		w.queue, err = i.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog)
+	}
+	if err != nil {
 		w.close()
 		return nil, err
 	}
-	w.server, w.pairs, w.counters = s, i.Maps.Pairs(), w.queue.Counters()
-	if h != nil {
-		w.nic = i.Maps
+	if socket.Sender() != nil {
+		w.stamped.Transmitter = stamp.NewZeroCopy(socket.Sender(), w.stamped.Transmitter)
 	}
+	w.server, w.pairs, w.counters = s, i.Maps.Pairs(), w.queue.Counters()
 	w.taken = w.queue.Taken()
 	return w, nil
 }
 
 func (w *worker) close() {
-	w.sender.Close()
+	for _, out := range []*outbox{&w.plain, &w.stamped} {
+		if out.Transmitter != nil {
+			out.Close()
+		}
+	}
 	w.ring.Close()
 }
 
@@ -76,7 +101,7 @@ func (w *worker) close() {
 func (w *worker) run(ctx context.Context) error {
 	defer w.close()
 	defer w.drain()
-	waiter, err := sock.NewWaiter(ctx, w.ring.FD(), w.sender.FD())
+	waiter, err := sock.NewWaiter(ctx, w.ring.FD(), w.stamped.FD())
 	if err != nil {
 		return err
 	}
@@ -95,11 +120,11 @@ func (w *worker) run(ctx context.Context) error {
 		w.taken = redirected
 		w.queue.SetTaken(redirected)
 		timeout := time.Second
-		if w.sender.Silent() {
+		if w.stamped.Silent() {
 			timeout, pause = pause, min(2*pause, stampPatience)
 		}
 		if waiter.Wait(timeout) {
-			w.improvePairs(w.sender.Collect)
+			w.improvePairs(w.stamped.Collect)
 		}
 	}
 	return nil
@@ -134,47 +159,70 @@ func (w *worker) serveBatch() bool {
 		return false
 	}
 	w.begin()
-	for _, f := range frames {
-		w.serve(f)
+	for i := range w.parse(frames) {
+		w.serve(&w.requests[i])
 	}
 	w.flush()
 	w.ring.Release()
 	w.taken += uint64(len(frames))
 	w.queue.SetTaken(w.taken)
-	w.improvePairs(w.sender.Collect)
+	if w.ledger.owed > 0 {
+		w.improvePairs(w.stamped.Collect)
+	}
 	return true
 }
 
-// serve turns a redirected frame into its reply, where it lies.
-func (w *worker) serve(redirected []byte) {
-	var d frame.Datagram
-	if len(redirected) < handoverLen || d.Parse(redirected[handoverLen:]) != bpf.None {
-		w.counters.Drop(bpf.Malformed)
-		return
+// parse fills w.requests, and fetches ahead the pairs that they will need.
+func (w *worker) parse(frames [][]byte) (count int) {
+	lookups := w.lookups[:0]
+	for _, f := range frames {
+		r := &w.requests[count]
+		if len(f) < handoverLen || r.Parse(f[handoverLen:]) != bpf.None || len(r.Payload) < ntp.HeaderLen {
+			w.counters.Drop(bpf.Malformed)
+			continue
+		}
+		r.received, count = ntp.TAI(binary.NativeEndian.Uint64(f)), count+1
+		if earlier := ntp.PairAskedFor(r.Payload); earlier.Saved() {
+			lookups = append(lookups, earlier, w.clock.Time(r.received))
+		}
 	}
-	received := ntp.TAI(binary.NativeEndian.Uint64(redirected))
-	payload, outcome := w.respond(d.Payload, d.SourcePort(), received, false)
+	w.pairs.Warm(lookups)
+	return count
+}
+
+// serve turns a request into its reply, where it lies.
+func (w *worker) serve(r *handedOver) {
+	payload, outcome := w.respond(r.Payload, r.SourcePort(), r.received, false)
 	if payload == nil {
 		return
 	}
-	w.frames = append(w.frames, d.TurnAround(payload))
-	w.pending = append(w.pending, pendingReply{outcome, d.IPv6})
-	// A basic reply carries its own transmit time, which ages while it waits.
-	if !outcome.Interleaved {
-		w.send(len(w.frames) - 1)
+	out := &w.plain
+	if outcome.Saved {
+		out = &w.stamped
+	}
+	out.frames, out.replies = append(out.frames, r.TurnAround(payload)), append(out.replies, pendingReply{outcome, r.IPv6})
+	if last := len(out.frames) - 1; w.basicSince == 0 && !outcome.Interleaved {
+		// It goes ahead of the interleaved replies, which can wait.
+		out.frames[0], out.frames[last] = out.frames[last], out.frames[0]
+		out.replies[0], out.replies[last] = out.replies[last], out.replies[0]
+		w.basicSince = w.sending
+	}
+	// Sending those ahead of it takes about a microsecond each.
+	if w.basicSince != 0 && w.sending.Sub(w.basicSince)+time.Duration(len(out.frames))*time.Microsecond > maxBasicWait {
+		w.flush()
 	}
 }
 
-func (w *worker) flush() { w.send(0) }
-
-// send sends the waiting replies from one of them on.
-func (w *worker) send(from int) {
-	for next := from; next < len(w.frames); {
-		sent := w.sender.Send(w.frames[next:])
-		for _, p := range w.pending[next : next+max(sent, 1)] {
-			w.count(p.outcome, p.ipv6, sent > 0)
+func (w *worker) flush() {
+	for _, out := range [...]*outbox{&w.plain, &w.stamped} {
+		for next := 0; next < len(out.frames); {
+			sent := out.Send(out.frames[next:])
+			for _, r := range out.replies[next : next+max(sent, 1)] {
+				w.count(r.outcome, r.ipv6, sent > 0)
+			}
+			next += max(sent, 1)
 		}
-		next += max(sent, 1)
+		out.frames, out.replies = out.frames[:0], out.replies[:0]
 	}
-	w.frames, w.pending = w.frames[:from], w.pending[:from]
+	w.basicSince = 0
 }

@@ -14,8 +14,8 @@ import (
 )
 
 type xdpAddress struct {
-	_     structs.HostLayout
-	Words [4]uint32
+	_      structs.HostLayout
+	Halves [2]uint64
 }
 
 type xdpAddressOwner struct {
@@ -187,12 +187,12 @@ type xdpFixedPolicy struct {
 	CapInterval  uint64
 	CapCredit    uint64
 	Mask4        struct {
-		_     structs.HostLayout
-		Words [4]uint32
+		_      structs.HostLayout
+		Halves [2]uint64
 	}
 	Mask6 struct {
-		_     structs.HostLayout
-		Words [4]uint32
+		_      structs.HostLayout
+		Halves [2]uint64
 	}
 	RuleSlots   uint32
 	BucketMask  uint32

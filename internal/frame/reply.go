@@ -39,12 +39,12 @@ func (d *Datagram) TurnAround(payload []byte) []byte {
 	return d.frame[:d.udp+len(udp)]
 }
 
+// swapHalves takes an even number of bytes on each side.
 func swapHalves(b []byte) {
-	var first [16]byte
-	half := len(b) / 2
-	copy(first[:], b[:half])
-	copy(b, b[half:])
-	copy(b[half:], first[:half])
+	first, second := b[:len(b)/2], b[len(b)/2:]
+	for i := 0; i < len(first); i += 2 {
+		*(*[2]byte)(first[i:]), *(*[2]byte)(second[i:]) = [2]byte(second[i:]), [2]byte(first[i:])
+	}
 }
 
 // sum adds up b in 32-bit words, for fold.

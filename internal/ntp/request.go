@@ -1,6 +1,10 @@
 package ntp
 
-import "xdpntp/internal/bpf"
+import (
+	"encoding/binary"
+
+	"xdpntp/internal/bpf"
+)
 
 // IsRequest reports whether a packet with this first byte wants an answer,
 // from us or from the host.
@@ -48,6 +52,14 @@ func Parse(payload []byte, sourcePort uint16, v5 bool, request *Packet) bpf.Reas
 		return why
 	}
 	return request.Parse(payload)
+}
+
+// PairAskedFor returns the field of a request's header that may name a saved pair.
+func PairAskedFor(header []byte) Timestamp {
+	if _, version, _ := splitFlags(header[0]); version == 5 {
+		return Timestamp(binary.BigEndian.Uint64(header[16:]))
+	}
+	return Timestamp(binary.BigEndian.Uint64(header[24:]))
 }
 
 // WantsInterleaved reports whether the origin is one of our receive times and

@@ -44,6 +44,13 @@ func Now() Instant {
 	}
 }
 
+// Since works out the instant now from i, which time.Now called then, with no
+// system call. It misses a new TAI offset, as a leap second brings; checking it
+// against a clock state shows that.
+func (i Instant) Since(then, now time.Time) Instant {
+	return Instant{TAI: i.FromWall(now.UnixNano()), Mono: i.Mono + now.Sub(then), TAIOffset: i.TAIOffset}
+}
+
 // Wall returns the system clock's time.
 func (i Instant) Wall() time.Time { return time.Unix(0, int64(i.TAI)-int64(i.TAIOffset)).UTC() }
 

@@ -14,16 +14,23 @@ import (
 // which may be long after the packet left.
 type packetSocket struct {
 	*Collector
+	fd     int
 	outbox *sock.Outbox
 }
 
+// Kind says which timestamps a packet socket asks for.
+type Kind int
+
+// The kinds.
+const (
+	None     Kind = 0
+	Software Kind = unix.SOF_TIMESTAMPING_TX_SOFTWARE
+	// Hardware is both, since a NIC that is busy skips its own in silence.
+	Hardware = Software | unix.SOF_TIMESTAMPING_TX_HARDWARE | unix.SOF_TIMESTAMPING_OPT_TX_SWHW
+)
+
 // NewPacketSocket opens a transmitter for up to batch frames at a time.
-func NewPacketSocket(ifindex, batch int, hardware bool) (Transmitter, error) {
-	flags := unix.SOF_TIMESTAMPING_TX_SOFTWARE
-	if hardware {
-		// Both, since a NIC that is busy skips its own in silence.
-		flags |= unix.SOF_TIMESTAMPING_TX_HARDWARE | unix.SOF_TIMESTAMPING_OPT_TX_SWHW
-	}
+func NewPacketSocket(ifindex, batch int, kind Kind) (Transmitter, error) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0) // protocol 0 receives nothing
 	if err != nil {
 		return nil, fmt.Errorf("opening a packet socket (it takes CAP_NET_RAW): %w", err)
@@ -31,13 +38,18 @@ func NewPacketSocket(ifindex, batch int, hardware bool) (Transmitter, error) {
 	sock.GrowBuffers(fd, 1<<20)
 	err = errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1), // as XDP's replies do
-		sock.Timestamp(fd, flags),
+		sock.Timestamp(fd, int(kind)),
 		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex}))
 	if err != nil {
 		unix.Close(fd)
 		return nil, fmt.Errorf("setting up a packet socket: %w", err)
 	}
-	return &packetSocket{Collector: NewCollector(fd, batch), outbox: sock.NewOutbox(batch)}, nil
+	p := &packetSocket{fd: fd, outbox: sock.NewOutbox(batch)}
+	if kind != None {
+		// One more than a batch, so that one call shows that there are no more.
+		p.Collector = NewCollector(fd, batch+1)
+	}
+	return p, nil
 }
 
 func (p *packetSocket) Send(frames [][]byte) int { return p.outbox.Send(p.fd, frames) }

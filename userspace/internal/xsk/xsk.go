@@ -15,10 +15,10 @@ const (
 	frameSize = 2048
 	ringSize  = 512
 	// Batch is the most frames that Receive returns.
-	Batch = 64
+	Batch = 128
 	// Backlog is how many frames may safely be sent to a socket and not yet
 	// released. The rest of the ring covers those that are on their way.
-	Backlog = ringSize - 2*Batch
+	Backlog = ringSize - 128
 )
 
 // Socket receives one queue's redirected frames.
