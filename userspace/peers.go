@@ -62,7 +62,7 @@ func (p *peer) receive(payload []byte, from netip.Addr, came ntp.Timestamp) (res
 	switch {
 	case packet.Parse(payload) != bpf.None || packet.Version < 1 || packet.Version > 4:
 		return "malformed"
-	case p.Key != nil && !(p.Key.Verify(&packet) && p.Key.Trusts(from)):
+	case p.Key != nil && (!p.Key.Verify(&packet) || !p.Key.Trusts(from)):
 		return "bad_mac"
 	}
 	sample, verdict := p.state.Receive(&packet.Header, came)

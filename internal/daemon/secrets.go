@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"time"
@@ -97,9 +98,19 @@ func (d *daemon) useSecrets() {
 	d.refreshSecrets()
 	if listener := d.secrets.listener; listener != nil {
 		d.log.Info("serving NTS", "address", listener.Addr())
+		collectLessOften()
 		d.stopKE = d.start(func(ctx context.Context) error { d.ke.Serve(ctx, listener); return nil })
 	} else if d.secrets.certificate == nil {
 		d.stopKE.stop()
+	}
+}
+
+// collectLessOften spends 12 MiB on speed. Each NTS request leaves its key
+// schedules behind as garbage, and with so small a heap the collector would
+// run hundreds of times a second.
+func collectLessOften() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(400)
 	}
 }
 

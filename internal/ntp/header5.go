@@ -12,8 +12,8 @@ import (
 // Draft names the wire format of version 5.
 const Draft = "draft-ietf-ntp-ntpv5-09"
 
-// UpgradeMarker, as an older version's reference time, asks and says whether
-// the server has version 5.
+// UpgradeMarker is the reference time with which an older version asks, and
+// says, whether the server has version 5.
 const UpgradeMarker = Timestamp(bpf.UpgradeMarker)
 
 // Timescale is what a version 5 timestamp counts.

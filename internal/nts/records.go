@@ -20,15 +20,15 @@ const (
 
 // The records of section 4.1, and the NTPv5 draft's.
 const (
-	recordEnd uint16 = iota
-	recordProtocol
-	recordError
-	recordWarning
-	recordAEAD
-	recordCookie
-	recordServer
-	recordPort
-	recordDraft = uint16(0x4001)
+	recordEnd      = uint16(0)
+	recordProtocol = uint16(1)
+	recordError    = uint16(2)
+	recordWarning  = uint16(3)
+	recordAEAD     = uint16(4)
+	recordCookie   = uint16(5)
+	recordServer   = uint16(6)
+	recordPort     = uint16(7)
+	recordDraft    = uint16(0x4001)
 
 	critical = uint16(0x8000)
 )

@@ -139,9 +139,9 @@ func checkMostlyHardware(t *testing.T, tallies ...tally) {
 	}
 }
 
-func (s *simulated) waitForEvents(names ...string) (i status.Interface) {
+func (s *simulated) waitForEvents(names ...string) {
 	s.Server.Eventually(func() error {
-		i = s.Server.Status().Interfaces[0]
+		i := s.Server.Status().Interfaces[0]
 		for _, name := range names {
 			if i.XDP.Events[name]+i.AFXDP.Events[name] == 0 {
 				return fmt.Errorf("no %s in %v or %v", name, i.XDP.Events, i.AFXDP.Events)
@@ -149,7 +149,6 @@ func (s *simulated) waitForEvents(names ...string) (i status.Interface) {
 		}
 		return nil
 	})
-	return i
 }
 
 func testHardwarePaths(t *testing.T) {
