@@ -23,10 +23,10 @@ func main() {
 }
 
 func soak(w *lab.Wire, length time.Duration) {
+	w.PinNeighbours()
 	// The client's own stack must send nothing, so that every packet is one of ours.
 	w.Client.Sysctl("ipv6/conf/"+w.Name+"/disable_ipv6", "1")
 	w.Client.RemoveAddress(w.Name, w.Client4.String()+"/24")
-	w.PinNeighbours()
 	daemon := w.Serve("--deny", "198.19.0.0/20", "--rate-limit", "2", "--rate-kod", "0.25")
 	time.Sleep(2 * time.Second)
 	before := accounted(w)
