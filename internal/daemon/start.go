@@ -94,7 +94,10 @@ func (d *daemon) choosePinDir(user *privilege.User) error {
 	}
 	// Only root may pass through /sys/fs/bpf, so the user must be inside already.
 	d.pinDir = "."
-	return errors.Join(os.MkdirAll(d.config.PinDir, 0o700), os.Chdir(d.config.PinDir))
+	if err := os.MkdirAll(d.config.PinDir, 0o700); err != nil {
+		return err
+	}
+	return os.Chdir(d.config.PinDir)
 }
 
 func (d *daemon) dropPrivileges(user *privilege.User) error {

@@ -42,6 +42,7 @@ func makeInitramfs(version string) (string, error) {
 	im.program(".tools/usr/sbin/chronyd", "tools/sbin/chronyd")
 	im.program(".tools/usr/bin/chronyc", "tools/bin/chronyc")
 	im.program("/usr/bin/unshare", "tools/bin/unshare")
+	im.program("/usr/bin/nsenter", "tools/bin/nsenter")
 
 	im.check(filepath.WalkDir(filepath.Join(workDir, version, "lib/modules"), func(path string, entry fs.DirEntry, err error) error {
 		if name, _, ok := strings.Cut(filepath.Base(path), ".ko"); ok && err == nil && !entry.IsDir() {

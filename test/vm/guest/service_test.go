@@ -53,12 +53,14 @@ func TestTheServiceUnderSystemd(t *testing.T) {
 	})
 
 	// It is init of a PID namespace in the server's network namespace.
-	h.Start("/tools/bin/unshare", "--pid", "--mount-proc", "--kill-child", "/lib/systemd/systemd", "--system", "--unit=multi-user.target", "--log-target=console")
-	systemctl := func(args ...string) string {
-		return strings.TrimSpace(h.MustRun(append([]string{"/bin/systemctl"}, args...)...))
+	parent := h.Start("/tools/bin/unshare", "--pid", "--mount-proc", "--kill-child", "/lib/systemd/systemd", "--system", "--unit=multi-user.target", "--log-target=console")
+	// systemd talks only to processes that it can see.
+	inside := func(args ...string) []string {
+		return append([]string{"/tools/bin/nsenter", fmt.Sprintf("--pid=/proc/%d/ns/pid_for_children", parent.PID()), "/bin/systemctl"}, args...)
 	}
+	systemctl := func(args ...string) string { return strings.TrimSpace(h.MustRun(inside(args...)...)) }
 	h.Eventually(func() error {
-		if output, code := h.Run("/bin/systemctl", "is-active", "multi-user.target"); code != 0 {
+		if output, code := h.Run(inside("is-active", "multi-user.target")...); code != 0 {
 			return errors.New(output)
 		}
 		return nil
@@ -100,7 +102,7 @@ func TestTheServiceUnderSystemd(t *testing.T) {
 	w.Client.NTPWith(netip.AddrPortFrom(w.Server6, 123), client.Options{Version: 4, NTS: session}).Ask()
 
 	configure("mistake = 1\n")
-	if _, code := h.Run("/bin/systemctl", "reload", "xdpntp"); code == 0 || systemctl("is-active", "xdpntp") != "active" {
+	if _, code := h.Run(inside("reload", "xdpntp")...); code == 0 || systemctl("is-active", "xdpntp") != "active" {
 		t.Error("a bad file was reloaded")
 	}
 	systemctl("stop", "xdpntp")
