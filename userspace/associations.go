@@ -129,6 +129,16 @@ type talker struct {
 	Target
 	ifindex int
 	failing bool
+	// line is served time less monotonic time, as it was at the last packet.
+	line ntp.Timestamp
+}
+
+// jumped reports whether served time has jumped since the last call, an interval
+// ago, so that the times kept from before are no use.
+func (t *talker) jumped(m *moment, now ntp.Timestamp, interval time.Duration) bool {
+	last := t.line
+	t.line = now.Add(-m.now.Mono)
+	return t.line.Sub(last).Abs() > interval/100+time.Millisecond
 }
 
 // header starts a packet, and returns the time at which it will leave.
@@ -171,17 +181,14 @@ func (a *associated) manycasts(asked netip.Addr) bool {
 type broadcast struct {
 	talker
 	state ntp.Broadcaster
-	// line tells when served time has jumped, and the last packet's time is no use.
-	line ntp.Timestamp
 }
 
 func (b *broadcast) send(a *associated, m *moment) bool {
 	h, now := b.header(m, ntp.ModeBroadcast, a.BroadcastInterval)
-	line := now.Add(-m.now.Mono)
-	if !h.Synchronised() || line.Sub(b.line).Abs() > a.BroadcastInterval/100+time.Millisecond {
+	if b.jumped(m, now, a.BroadcastInterval) || !h.Synchronised() {
 		b.state = ntp.Broadcaster{}
 	}
-	if b.line = line; !h.Synchronised() {
+	if !h.Synchronised() {
 		return false
 	}
 	if b.state.Send(&h, now); b.transmit(a, &h) {

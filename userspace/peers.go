@@ -32,6 +32,9 @@ type peer struct {
 
 func (p *peer) send(a *associated, m *moment) bool {
 	h, now := p.header(m, ntp.ModeActive, a.PeerInterval)
+	if p.jumped(m, now, a.PeerInterval) {
+		p.state, p.status.Measured = ntp.Peer{Interleaved: p.state.Interleaved}, time.Time{}
+	}
 	if p.state.Send(&h, now); p.transmit(a, &h) {
 		p.status.Sent++
 	}

@@ -19,7 +19,7 @@ import (
 type Listener struct {
 	endpoint
 	options Options
-	servers map[netip.AddrPort]*ntp.Listener
+	servers map[netip.Addr]*ntp.Listener
 }
 
 // Listen takes the broadcasts to a port: those to one group or broadcast
@@ -34,8 +34,11 @@ func Listen(address netip.AddrPort, options Options) (*Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The host's daemon usually shares its port on these terms.
-	err = unix.SetsockoptInt(e.fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+	// The host's daemon usually shares its port on these terms. Sharing it for
+	// every address would take that daemon's requests from it.
+	if !address.Addr().IsUnspecified() {
+		err = unix.SetsockoptInt(e.fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+	}
 	if err = errors.Join(err, unix.Bind(e.fd, to)); err == nil && address.Addr().IsMulticast() {
 		err = sock.Membership(e.fd, address.Addr(), 0, true)
 	}
@@ -43,7 +46,7 @@ func Listen(address netip.AddrPort, options Options) (*Listener, error) {
 		e.Close()
 		return nil, fmt.Errorf("listening at %s: %w", address, err)
 	}
-	return &Listener{endpoint: e, options: options, servers: make(map[netip.AddrPort]*ntp.Listener)}, nil
+	return &Listener{endpoint: e, options: options, servers: make(map[netip.Addr]*ntp.Listener)}, nil
 }
 
 // Query waits for the next broadcast. Its offset is short by the one-way delay,
@@ -58,13 +61,13 @@ func (l *Listener) Query(ctx context.Context, timeout time.Duration) (m Measurem
 		if len(l.servers) > maxServers {
 			clear(l.servers)
 		}
-		if l.servers[a.from] == nil {
-			l.servers[a.from] = new(ntp.Listener)
+		if l.servers[a.from.Addr()] == nil {
+			l.servers[a.from.Addr()] = &ntp.Listener{Authenticated: l.options.Key != nil}
 		}
 		if m.From, m.Reply = a.from, p.Header; !l.options.Interleaved {
 			p.Origin = 0
 		}
-		m.Sample, m.Interleaved, ok = l.servers[a.from].Receive(&p.Header, ntp.FromTime(a.came))
+		m.Sample, m.Interleaved, ok = l.servers[a.from.Addr()].Receive(&p.Header, ntp.FromTime(a.came))
 		m.T1, m.T2 = m.T4, m.T3
 		return ok
 	})

@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"xdpntp/internal/config"
 	"xdpntp/internal/keys"
 	"xdpntp/internal/nts"
@@ -63,11 +65,11 @@ func (s *secrets) readCertificate(c *config.Config) error {
 }
 
 func stampOf(path string) string {
-	info, err := os.Stat(path)
-	if err != nil {
+	var info unix.Stat_t
+	if unix.Stat(path, &info) != nil {
 		return ""
 	}
-	return fmt.Sprint(info.ModTime(), info.Size())
+	return fmt.Sprint(info.Ino, info.Ctim, info.Size) // a chmod counts too
 }
 
 // openSecrets gets ready all that can fail, and returns the policy that goes with it.
@@ -77,6 +79,10 @@ func (d *daemon) openSecrets(ctx context.Context, c *config.Config) (s secrets, 
 	}
 	if s.keys != nil && len(s.keys.Skipped) > 0 {
 		d.log.Warn("some keys are of a type that only the host daemon has; their requests pass to it", "lines", s.keys.Skipped)
+	}
+	if s.keys != nil && len(s.keys.Ambiguous) > 0 {
+		d.log.Warn("some keys are read as hexadecimal, as ntpd does, where chronyd would read text; put HEX: or ASCII: before them",
+			"count", len(s.keys.Ambiguous), "first_line", s.keys.Ambiguous[0])
 	}
 	if s.certificate != nil {
 		if s.store, err = nts.OpenStore(c.StateDir, c.NTSRotate, time.Now()); err != nil {

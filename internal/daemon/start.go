@@ -113,5 +113,11 @@ func (d *daemon) dropPrivileges(user *privilege.User) error {
 			return fmt.Errorf("--user: giving it the NTS cookie keys: %w", err)
 		}
 	}
-	return privilege.Drop(user, d.xdp)
+	if err := privilege.Drop(user, d.xdp); err != nil {
+		return err
+	}
+	if err := Validate(d.config); err != nil {
+		d.log.Warn("reloads and certificate renewals will fail, as a file is unreadable without root's privileges", "reason", err)
+	}
+	return nil
 }

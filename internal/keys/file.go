@@ -29,6 +29,8 @@ type File struct {
 	keys map[uint32]*Key
 	// Skipped has the lines of keys whose kind only the host daemon has.
 	Skipped []int
+	// Ambiguous has the lines of keys that are hexadecimal to ntpd and to us, and text to chronyd.
+	Ambiguous []int
 }
 
 // Key returns the key with an ID, or nil. f may be nil.
@@ -85,6 +87,9 @@ func parse(content string) (f *File, number int, err error) {
 			return nil, number, fmt.Errorf("key %d is already on line %d", key.ID, lines[key.ID])
 		default:
 			f.keys[key.ID], lines[key.ID] = key, number
+			if _, ok := unmarkedHex(words[min(2, len(words)-1)]); ok {
+				f.Ambiguous = append(f.Ambiguous, number)
+			}
 		}
 	}
 	return f, 0, nil
@@ -147,10 +152,16 @@ func decode(word string) ([]byte, error) {
 		return nil, errors.New("the key after HEX: must be an even number of hexadecimal digits")
 	case marked:
 		return secret, nil
-	case len(word) > 20 && err == nil:
-		return secret[:min(len(secret), 32)], nil // ntpd reads no more
+	}
+	if secret, ok := unmarkedHex(word); ok {
+		return secret, nil
 	}
 	return []byte(word), nil
+}
+
+func unmarkedHex(word string) ([]byte, bool) {
+	secret, err := hex.DecodeString(word)
+	return secret[:min(len(secret), 32)], len(word) > 20 && err == nil // ntpd reads no more
 }
 
 func newKey(id uint32, kind string, secret []byte) (*Key, error) {

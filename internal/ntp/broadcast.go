@@ -23,6 +23,8 @@ func (b *Broadcaster) Left(packet *Header, at Timestamp) {
 
 // Listener is a client's side of broadcast mode, for one server.
 type Listener struct {
+	// Authenticated takes any earlier time for a replay, and never for a step.
+	Authenticated  bool
 	transmit, came Timestamp
 }
 
@@ -30,7 +32,7 @@ type Listener struct {
 // set: a listener cannot measure the delay. ok is false for a duplicate, or for
 // one that has been overtaken; more than a minute back is a step of its clock.
 func (l *Listener) Receive(h *Header, came Timestamp) (s Sample, interleaved, ok bool) {
-	if since := h.Transmit.Sub(l.transmit); h.Transmit == 0 || since <= 0 && l.came != 0 && -since < time.Minute {
+	if since := h.Transmit.Sub(l.transmit); h.Transmit == 0 || since <= 0 && l.came != 0 && (l.Authenticated || -since < time.Minute) {
 		return s, false, false
 	}
 	// The origin is a better time for the packet before. If that is not the one

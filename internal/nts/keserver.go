@@ -131,7 +131,9 @@ func (s *KEServer) establish(ctx context.Context, conn *tls.Conn) (result int) {
 	defer cancel()
 	context.AfterFunc(ctx, func() { conn.NetConn().Close() })
 	defer conn.Close()
-	if conn.HandshakeContext(ctx) != nil || conn.ConnectionState().NegotiatedProtocol != alpn {
+	// This leaves time to tell a slow client that its request is bad (section 4.1.3).
+	if conn.SetReadDeadline(time.Now().Add(connectionTimeout-time.Second)) != nil || conn.HandshakeContext(ctx) != nil ||
+		conn.ConnectionState().NegotiatedProtocol != alpn {
 		return resultTLS
 	}
 	request, err := readMessage(conn, maxRequestLen)

@@ -106,6 +106,25 @@ func TestCookiesOutliveRestartsAndSevenRotations(t *testing.T) {
 	}
 }
 
+func TestAClockThatLeapsAheadDestroysNoKey(t *testing.T) {
+	dir := t.TempDir()
+	cookie := cookieFrom(ringAt(t, dir, day, day0))
+	for _, c := range []struct {
+		days    []time.Duration
+		outlive bool
+	}{{[]time.Duration{0, 365, 0}, true}, {[]time.Duration{365, 366}, false}} {
+		store, err := OpenStore(dir, day, day0)
+		for _, days := range c.days {
+			if err == nil {
+				_, err = store.Ring(day0.Add(days * day))
+			}
+		}
+		if err != nil || opens(ringAt(t, dir, day, day0), cookie) != c.outlive {
+			t.Errorf("after days %d, the first key should be in the file: %t (%v)", c.days, c.outlive, err)
+		}
+	}
+}
+
 // A file and a cookie of format version 1, which every later release must open.
 func TestFormatVersion1(t *testing.T) {
 	dir := t.TempDir()

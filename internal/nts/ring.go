@@ -21,8 +21,11 @@ type Ring struct {
 	current int
 }
 
+// sealing returns the ID of the current key.
+func (r *Ring) sealing() uint32 { return r.firstID + uint32(r.current) }
+
 func (r *Ring) seal(cookie []byte, keys *sessionKeys, nonce []byte) {
-	binary.BigEndian.PutUint32(cookie, r.firstID+uint32(r.current))
+	binary.BigEndian.PutUint32(cookie, r.sealing())
 	copy(cookie[idLen:], nonce)
 	_, _ = r.ciphers[r.current].Seal(cookie[:idLen+nonceLen], keys[:], nonce) // in place; fails only for exabytes
 }

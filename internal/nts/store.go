@@ -109,29 +109,41 @@ func (s *Store) write(place func(from, to string) error) error {
 	return err
 }
 
-// Chown gives the file and its directory to a user.
+// Chown gives the file to a user, and its directory unless that holds anything else.
 func (s *Store) Chown(uid, gid int) error {
-	return errors.Join(os.Chown(filepath.Dir(s.path), uid, gid), os.Lchown(s.path, uid, gid))
+	dir := filepath.Dir(s.path)
+	entries, err := os.ReadDir(dir)
+	if len(entries) == 1 {
+		err = os.Chown(dir, uid, gid)
+	}
+	return errors.Join(err, os.Lchown(s.path, uid, gid))
 }
 
 // Ring returns the keys for a time. The error, if any, is from storing a
 // rotation; the ring is good all the same.
 func (s *Store) Ring(now time.Time) (ring *Ring, err error) {
-	r := &s.record
+	r := s.record
 	turn := r.turn(now)
+	sealing := r.ID + uint32(turn)
+	if s.ring != nil && s.ring.sealing() == sealing {
+		return s.ring, nil
+	}
 	if expired := turn - keptKeys; expired > 0 {
 		// A clock that is centuries out must not keep us here.
 		for range min(expired, 1<<22) {
 			r.Secret = derive(r.Secret, "next")
 		}
 		r.ID, r.Since, turn = r.ID+uint32(expired), r.Since.Add(time.Duration(expired*r.RotateSeconds)*time.Second), keptKeys
-		err = s.write(os.Rename)
-	}
-	if s.ring == nil || s.ring.firstID != r.ID || s.ring.current != int(turn) {
-		s.ring = &Ring{firstID: r.ID, current: int(turn)}
-		for secret := r.Secret; len(s.ring.ciphers) < int(turn)+2; secret = derive(secret, "next") {
-			s.ring.ciphers = append(s.ring.ciphers, newCipher(derive(secret, "cookie")))
+		// There is no way back to an old key, so a clock that has leapt ahead is
+		// not believed until it has run on into the next turn.
+		if expired == 1 || s.ring != nil && s.ring.sealing()+1 == sealing {
+			s.record = r
+			err = s.write(os.Rename)
 		}
+	}
+	s.ring = &Ring{firstID: r.ID, current: int(turn)}
+	for secret := r.Secret; len(s.ring.ciphers) < int(turn)+2; secret = derive(secret, "next") {
+		s.ring.ciphers = append(s.ring.ciphers, newCipher(derive(secret, "cookie")))
 	}
 	return s.ring, err
 }
