@@ -69,6 +69,16 @@ func TestRFC9769Figure3(t *testing.T) {
 	}
 }
 
+func TestAnAuthenticatedListenerTakesNoReplay(t *testing.T) {
+	for _, authenticated := range []bool{false, true} {
+		l, earlier := Listener{Authenticated: authenticated}, Header{Transmit: at(1)}
+		l.Receive(&Header{Transmit: at(1) + 64<<32}, at(2))
+		if _, _, ok := l.Receive(&earlier, at(3)); ok == authenticated {
+			t.Errorf("authenticated %t: a packet from 64 s before is taken: %t", authenticated, ok)
+		}
+	}
+}
+
 // The draft's figures "Cookies and timestamps in basic mode" and "in interleaved mode".
 func TestNTPv5Figures(t *testing.T) {
 	for interleaved, want := range map[bool][3]struct {
