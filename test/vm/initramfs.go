@@ -97,7 +97,7 @@ func (im *image) program(from, name string) {
 
 // systemd adds this machine's, with no units but the empty targets that any service needs.
 func (im *image) systemd() {
-	for _, path := range []string{"/lib/systemd/systemd", "/bin/systemctl", "/bin/kill", "/bin/true"} {
+	for _, path := range []string{"/lib/systemd/systemd", "/bin/systemctl", "/bin/kill", "/bin/mkdir", "/bin/true"} {
 		im.program(path, path)
 	}
 	im.write("etc/os-release", []byte("ID=debian\n"))
