@@ -7,11 +7,9 @@ import (
 	"path/filepath"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/bpf"
 	"xdpntp/internal/nic"
 	"xdpntp/maps"
 )
@@ -181,96 +179,6 @@ func (p *plan) replace() error {
 		}
 		return unix.Renameat2(unix.AT_FDCWD, staged, unix.AT_FDCWD, final, unix.RENAME_EXCHANGE)
 	})
-}
-
-// pinAll pins everything in a staging folder, and has commit put that in place.
-func (p *plan) pinAll(commit func(staged, final string) error) error {
-	a := p.attachment
-	f, err := p.newFolder()
-	if err != nil {
-		return err
-	}
-	staged, err := os.MkdirTemp(p.pins.path, stagingPrefix)
-	if err != nil {
-		return pinError(p.pins.path, err)
-	}
-	defer os.RemoveAll(staged)
-
-	err = p.raw[bpf.IdentityMap].Put(uint32(0), &f.identity)
-	for name, m := range p.raw {
-		err = errors.Join(err, pinAgain(m.FD(), filepath.Join(staged, name)))
-	}
-	if a.Persistent {
-		err = errors.Join(err, pinLink(a.link, filepath.Join(staged, linkPin)))
-	}
-	if err != nil {
-		return fmt.Errorf("pinning: %w", err)
-	}
-	lock, err := lockFolder(staged, unix.LOCK_EX)
-	if err != nil {
-		return err
-	}
-	if err := commit(staged, f.path); err != nil {
-		lock.Close()
-		return err
-	}
-	if a.lock != nil {
-		a.lock.Close()
-	}
-	a.folder, a.lock = f, lock
-	return nil
-}
-
-func (p *plan) newFolder() (*folder, error) {
-	if p.existing != nil {
-		f := *p.existing
-		f.identity.LayoutVersion = bpf.LayoutVersion
-		return &f, nil
-	}
-	a := p.attachment
-	info, err := a.link.Info()
-	if err != nil {
-		return nil, fmt.Errorf("reading the link's ID: %w", err)
-	}
-	id := bpf.Identity{LayoutVersion: bpf.LayoutVersion, Ifindex: uint32(a.Ifindex), NetnsInode: netnsInode(), LinkId: uint32(info.ID)}
-	copy(id.Name[:], a.Name)
-	copy(id.GenericReason[:], a.ModeReason)
-	if a.Mode == Generic {
-		id.Generic = 1
-	}
-	return &folder{path: filepath.Join(p.pins.path, folderName(&id)), identity: id}, nil
-}
-
-// pinAgain gives a map one more pin. Map.Pin would move the one that it has.
-func pinAgain(fd int, path string) error {
-	dup, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	m, err := ebpf.NewMapFromFD(dup)
-	if err != nil {
-		return err
-	}
-	defer m.Close()
-	return m.Pin(path)
-}
-
-// pinLink gives a link one more pin.
-func pinLink(l link.Link, path string) error {
-	raw, ok := l.(interface{ FD() int })
-	if !ok {
-		return errors.New("the link has no descriptor")
-	}
-	dup, err := unix.FcntlInt(uintptr(raw.FD()), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	again, err := link.NewFromFD(dup)
-	if err != nil {
-		return err
-	}
-	defer again.Close()
-	return again.Pin(path)
 }
 
 // finish releases what only the plan needed, and after a failure everything.

@@ -3,22 +3,13 @@
 package userspace
 
 import (
-	"errors"
 	"sync/atomic"
-	"time"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/clock"
-	"xdpntp/internal/keys"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
-	"xdpntp/internal/sysclock"
 	"xdpntp/maps"
 )
-
-// maxWait is how long a request may have waited and still get a reply. By then
-// its client has given up, or would discard so long a round trip.
-const maxWait = time.Second
 
 // responder answers one loop's requests, a batch at a time.
 type responder struct {
@@ -42,39 +33,6 @@ type responder struct {
 	request ntp.Packet
 	nts     nts.Responder
 	reply   [2 * maxDatagram]byte
-}
-
-// moment is the clocks as they were read, and the state that holds then.
-type moment struct {
-	now      sysclock.Instant
-	readAt   time.Time
-	clock    *ntp.Clock
-	identity *ntp.Identity
-	spare    ntp.Clock
-}
-
-func (m *moment) read(s *Server) {
-	served := s.time.Load()
-	m.clock, m.identity = served.clock, served.identity
-	now := time.Now()
-	if m.now, m.readAt = m.now.Since(m.readAt, now), now; m.clock.Check(m.now.TAI, m.now.Mono) == bpf.None {
-		return
-	}
-	m.now = sysclock.Now()
-	m.readAt = time.Now()
-	if m.clock.Check(m.now.TAI, m.now.Mono) != bpf.None {
-		m.spare = clock.Unsynchronised(m.now)
-		m.clock = &m.spare
-	}
-}
-
-// current is cheaper than reading TAI again.
-func (m *moment) current() ntp.TAI { return m.now.TAI.Add(time.Since(m.readAt)) }
-
-// recent also catches a time from the other side of a step.
-func (m *moment) recent(at ntp.TAI) bool {
-	waited := m.now.TAI.Sub(at)
-	return waited >= -time.Millisecond && waited <= maxWait && m.clock.Covers(at)
 }
 
 // begin reads the clocks, for the requests or stamps that have come before now.
@@ -133,67 +91,6 @@ func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI,
 		return nil, ntp.Outcome{}
 	}
 	return reply, outcome
-}
-
-// proof is how a reply is to be authenticated.
-type proof struct {
-	key *keys.Key
-	nts *nts.Responder
-	// refused means that the reply is a NAK.
-	refused bool
-}
-
-// authenticate checks a request's MAC or NTS fields. A client that sent any
-// would discard a plain reply, so it never gets one.
-func (r *responder) authenticate(request *ntp.Packet) (proof, bpf.Reason) {
-	why := bpf.Authenticated
-	switch {
-	case r.secrets == nil:
-	case request.NTS && r.secrets.Cookies != nil:
-		err := r.nts.Open(request, r.secrets.Cookies)
-		if errors.Is(err, nts.ErrMalformed) {
-			return proof{}, bpf.Malformed
-		}
-		if err == nil {
-			r.counters.Count(bpf.NTSVerified)
-		}
-		return proof{nts: &r.nts, refused: err != nil}, bpf.None
-	case !request.NTS && r.secrets.Keys.Key(request.KeyID()) != nil:
-		if key := r.secrets.Keys.Key(request.KeyID()); key.Verify(request) {
-			r.counters.Count(bpf.MACVerified)
-			return proof{key: key}, bpf.None
-		}
-		why = bpf.BadMAC
-	}
-	if request.Version == 5 {
-		return proof{refused: true}, bpf.None
-	}
-	return proof{}, why
-}
-
-// length returns how much sign adds in version 5.
-func (p proof) length() int {
-	switch {
-	case p.key != nil:
-		return p.key.Len(5)
-	case p.nts != nil && p.refused:
-		return p.nts.NAKLen()
-	case p.nts != nil:
-		return p.nts.Len()
-	}
-	return 0
-}
-
-func (p proof) sign(reply []byte, version uint8) []byte {
-	switch {
-	case p.key != nil:
-		return p.key.Sign(reply, version)
-	case p.nts != nil && p.refused:
-		return p.nts.AppendNAK(reply)
-	case p.nts != nil:
-		return p.nts.Seal(reply)
-	}
-	return reply
 }
 
 // count records what became of a reply.

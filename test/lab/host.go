@@ -128,6 +128,3 @@ func (h *Host) Ethtool(f func(*ethtool.Ethtool) error) {
 func (h *Host) SetFeature(name, feature string, on bool) {
 	h.Ethtool(func(tool *ethtool.Ethtool) error { return tool.Change(name, map[string]bool{feature: on}) })
 }
-
-// Move gives an interface to another host.
-func (h *Host) Move(name string, to *Host) { h.Must(h.Netlink.LinkSetNsFd(h.Link(name), int(to.ns))) }

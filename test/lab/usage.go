@@ -22,11 +22,6 @@ func (p *Process) readAll(pattern string) (contents []string) {
 	return contents
 }
 
-// Field returns the number after "name:" in one of the process's files in /proc.
-func (p *Process) Field(file, name string) int64 {
-	return field(strings.Join(p.readAll(file), ""), name)
-}
-
 func field(content, name string) int64 {
 	m := regexp.MustCompile(`(?m)^` + name + `:\s*(\d+)`).FindStringSubmatch(content)
 	if m == nil {
