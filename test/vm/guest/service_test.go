@@ -3,6 +3,7 @@
 package guest_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -30,6 +31,8 @@ func TestTheServiceUnderSystemd(t *testing.T) {
 	const config, log = "/etc/xdpntp/xdpntp.toml", "/tmp/xdpntp.log"
 	packaged, err := os.ReadFile(config)
 	h.Must(err)
+	// The load asks far more often than the packaged limit lets a client.
+	packaged = bytes.Replace(packaged, []byte("\nrate-limit = 4\n"), []byte("\nrate-limit = 10000\n"), 1)
 	configure := func(more string) {
 		h.Must(os.WriteFile(config, fmt.Appendf(packaged, "interface = %q\nxdp-mode = \"native\"\n%s", w.Name, more), 0))
 	}
