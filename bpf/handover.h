@@ -5,8 +5,10 @@
 
 #include "maps.h"
 
-/* A full ring drops silently, so the program keeps count of what is in it. */
-static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns)
+/* A full ring drops silently, so the program keeps count of what is in it.
+ * A request that only a worker can answer had better wait out a stall.
+ */
+static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns, bool can_wait)
 {
 	__u64 taken = READ_ONCE(q->taken);
 	__s64 backlog = q->redirected - taken;
@@ -15,13 +17,14 @@ static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns)
 		q->seen_taken = taken;
 		q->progress_tai_ns = tai_ns;
 	}
-	return backlog < (__s64)limit && (__s64)(tai_ns - q->progress_tai_ns) < WORKER_PATIENCE_NS;
+	return backlog < (__s64)limit &&
+	       (can_wait || (__s64)(tai_ns - q->progress_tai_ns) < WORKER_PATIENCE_NS);
 }
 
 /* Returns REDIRECTED with the redirect set up, or why not, with the frame
  * untouched.
  */
-static __always_inline enum event find_worker(struct xdp_md *ctx, __u64 tai_ns)
+static __always_inline enum event find_worker(struct xdp_md *ctx, __u64 tai_ns, bool can_wait)
 {
 	__u32 index = ctx->rx_queue_index;
 	struct queue *q = array_at(&queues, index);
@@ -29,7 +32,7 @@ static __always_inline enum event find_worker(struct xdp_md *ctx, __u64 tai_ns)
 
 	if (!limit || !array_at(&sockets, index))
 		return WORKER_ABSENT;
-	if (!keeps_up(q, limit, tai_ns))
+	if (!keeps_up(q, limit, tai_ns, can_wait))
 		return WORKER_BEHIND;
 	if (bpf_redirect_map(&sockets, index, XDP_PASS) != XDP_REDIRECT)
 		return WORKER_ABSENT;

@@ -53,7 +53,7 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 	bool v5 = p->v5_length;
 
 	if (!x->kiss && (why || (v5 ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)))) {
-		enum event outcome = find_worker(ctx, x->sending_ns);
+		enum event outcome = find_worker(ctx, x->sending_ns, why != NONE);
 
 		count->events[outcome]++;
 		if (outcome == REDIRECTED)
