@@ -285,3 +285,24 @@ func TestIdleTLSConnectionsLeaveNTPAlone(t *testing.T) {
 		t.Error("TLS 1.2 is taken")
 	}
 }
+
+func TestAuthenticatedRequestsWaitOutAStalledWorker(t *testing.T) {
+	s := newSecured(t)
+	daemon := s.serve()
+	request, err := s.Session(s.cert, 4).Sign((&ntp.Association{Version: 4}).Request().Append(nil))
+	s.Client.Must(err)
+	tap := s.Client.Tap(s.Name, false)
+	daemon.Pause()
+	const requests = 3
+	for range requests {
+		s.Client.Must(tap.Send(s.Packet(s.Server4, request).Frame()))
+		time.Sleep(50 * time.Millisecond) // more than XDP's patience with a worker
+	}
+	daemon.Signal(syscall.SIGCONT)
+	s.Server.Eventually(func() error {
+		if c := s.Server.Status().Interfaces[0].AFXDP; c.Events["nts_verified"]+c.Dropped["late"] != requests {
+			return fmt.Errorf("the worker has %+v", c)
+		}
+		return nil
+	})
+}
