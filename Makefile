@@ -97,7 +97,7 @@ soak: build
 FUZZ_TIME ?= 30s
 fuzz:
 	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z0-9]*' . | while IFS=: read -r file func; do \
-		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$${func#func }$$" -fuzztime $(FUZZ_TIME) || exit; \
+		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$${func#func }$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 100x || exit; \
 	done
 
 # The other NTP programs that the tests and the benchmark run.
