@@ -95,14 +95,23 @@ static __always_inline __u16 fold(__u64 total)
 	return ~((half + (half << 16 | half >> 16)) >> 16);
 }
 
-static __always_inline __u16 udp_checksum(const struct view *v)
+static __always_inline __u64 udp_sum(const struct view *v)
 {
 	__u64 total = (ipv6 ? sum(&v->ip6->saddr, 8) : sum(&v->ip4->saddr, 2)) +
 		      bpf_htons(IPPROTO_UDP) + v->udp->len + sum(v->udp, 14);
 
 	for (__u32 i = 12, words = replay_words; i < words; i++)
 		total += ((const __u32 *)v->ntp)[i];
-	return fold(total);
+	return total;
+}
+
+/* The checksum that makes a sum right, when an old one is among its terms.
+ * Clearing that first would stall the processor, as would any read of a whole
+ * word just after a write to a part of it.
+ */
+static __always_inline __u16 refold(__u64 total, __u16 old)
+{
+	return fold(total + (__u16)~old);
 }
 
 #define SWAP(type, a, b)                 \
@@ -118,12 +127,14 @@ struct mac {
 
 static __always_inline void turn(const struct view *v)
 {
+	__u32 *ports = (void *)v->udp;
+
 	SWAP(struct mac, v->eth->h_source, v->eth->h_dest);
 	if (ipv6)
 		SWAP(struct in6_addr, &v->ip6->saddr, &v->ip6->daddr);
 	else
 		SWAP(__be32, &v->ip4->saddr, &v->ip4->daddr);
-	SWAP(__be16, &v->udp->source, &v->udp->dest);
+	*ports = *ports << 16 | *ports >> 16;
 }
 
 /* The word of the source address that tells clients apart. */
@@ -150,7 +161,7 @@ static __always_inline void judge(const struct view *v, struct tally *tally, __u
 	bool v5 = replay_words && (replay[0] & 0x38) == 5 << 3;
 	__be64 expected = replay_words ? *(const volatile __be64 *)&replay[v5 ? 6 : 10] : cookie(*client_of(v));
 	__u64 asked = bpf_be64_to_cpu(ntp->origin ^ expected);
-	bool intact = !udp_checksum(v) && (ipv6 || !fold(sum(v->ip4, 5)));
+	bool intact = !fold(udp_sum(v)) && (ipv6 || !fold(sum(v->ip4, 5)));
 	bool timely = (v5 ? (ntp->flags & 0x3f) == 0x2c : ntp->flags == 0x24) && ntp->stratum &&
 		      receive - now + 4 * QUARTER_SECOND < 6 * QUARTER_SECOND &&
 		      transmit - (asked ?: receive) < 4 * QUARTER_SECOND;
@@ -171,20 +182,18 @@ static __always_inline void ask(const struct view *v, struct tally *tally)
 	if ((tally->next_source += stride) >= sources)
 		tally->next_source -= sources;
 	*client_of(v) = client;
-	*v->ntp = (struct ntp){
-		.flags = 0x23,
-		.origin = origin,
-		.receive = interleaved ? origin ^ cookie(client) : 0,
-		.transmit = cookie(client),
-	};
+	if (!replay_words)
+		*v->ntp = (struct ntp){
+			.flags = 0x23,
+			.origin = origin,
+			.receive = interleaved ? origin ^ cookie(client) : 0,
+			.transmit = cookie(client),
+		};
 	for (__u32 i = 0, words = replay_words; i < words; i++)
 		((__u32 *)v->ntp)[i] = replay[i];
-	if (!ipv6) {
-		v->ip4->check = 0;
-		v->ip4->check = fold(sum(v->ip4, 5));
-	}
-	v->udp->check = 0;
-	v->udp->check = udp_checksum(v) ?: 0xffff;
+	if (!ipv6)
+		v->ip4->check = refold(sum(v->ip4, 5), v->ip4->check);
+	v->udp->check = refold(udp_sum(v), v->udp->check) ?: 0xffff;
 }
 
 SEC("xdp")
