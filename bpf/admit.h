@@ -117,14 +117,16 @@ __noinline int within_rate(__u64 hash, __u64 tai_ns)
 	return true;
 }
 
-/* One bucket for everyone, in the same way. */
-static __always_inline bool within_cap(struct census *all, __u64 tai_ns)
+/* One bucket for everyone, in the same way. What is over its client's rate may
+ * take only half, so that a flooder's leak cannot crowd out the polite.
+ */
+static __always_inline bool within_cap(struct census *all, __u64 tai_ns, bool excess)
 {
 	__u64 now = tai_ns << CAP_TICK_BITS, full = READ_ONCE(all->cap_full);
 
 	if (full - now > 4 * (policy.cap_credit + policy.cap_interval))
 		__sync_val_compare_and_swap(&all->cap_full, full, now);
-	else if (full - now > policy.cap_credit)
+	else if (full - now > policy.cap_credit >> excess)
 		return false;
 	__sync_fetch_and_add(&all->cap_full, policy.cap_interval);
 	return true;
@@ -136,9 +138,11 @@ static __always_inline bool within_cap(struct census *all, __u64 tai_ns)
 static __always_inline enum reason admit(const struct packet *p, struct counters *count,
 					 struct census *all, __u64 hash, __u64 tai_ns, bool *kiss)
 {
+	bool excess;
+
 	if (policy.rule_slots && !allowed(&p->source))
 		return DENIED;
-	if (policy.rate_interval && !within_rate(hash, tai_ns)) {
+	if (unlikely(excess = policy.rate_interval && !within_rate(hash, tai_ns))) {
 		__u64 luck = bpf_get_prandom_u32();
 
 		if (luck >= policy.kiss_below)
@@ -148,5 +152,5 @@ static __always_inline enum reason admit(const struct packet *p, struct counters
 		else
 			*kiss = true;
 	}
-	return policy.cap_interval && !within_cap(all, tai_ns) ? OVER_CAP : NONE;
+	return policy.cap_interval && !within_cap(all, tai_ns, excess) ? OVER_CAP : NONE;
 }

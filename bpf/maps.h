@@ -9,6 +9,8 @@
 
 #define READ_ONCE(x) (*(const volatile typeof(x) *)&(x))
 #define WRITE_ONCE(x, value) (*(volatile typeof(x) *)&(x) = (value))
+#define likely(x) __builtin_expect(!!(x), 1)
+#define unlikely(x) __builtin_expect(!!(x), 0)
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 const volatile struct fixed_policy policy;

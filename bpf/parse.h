@@ -48,20 +48,18 @@ static __always_inline enum reason parse_ipv6(struct packet *p)
 	return NONE;
 }
 
-static __always_inline enum reason parse_udp(struct xdp_md *ctx, struct packet *p)
+/* Returns the frame's protocol, or 0. */
+static __always_inline __be16 parse_ethernet(struct xdp_md *ctx, struct packet *p)
 {
-	enum reason reason = NOT_NTP;
-	__be16 protocol;
-
-	p->end = (void *)(long)ctx->data_end;
-	p->eth = (void *)(long)ctx->data;
+	*p = (struct packet){ .end = (void *)(long)ctx->data_end, .eth = (void *)(long)ctx->data };
 	p->ip = p->eth + 1;
-	p->tagged = false;
-	p->v5_length = 0;
-	if (p->ip > p->end)
-		return NOT_NTP;
+	/* That is h_proto, which clang would load a byte at a time. */
+	return p->ip > p->end ? 0 : ((const __be16 *)p->ip)[-1];
+}
 
-	protocol = p->eth->h_proto;
+/* Returns the protocol within any tags, or 0. */
+static __always_inline __be16 skip_vlan_tags(struct packet *p, __be16 protocol)
+{
 #pragma unroll
 	for (int i = 0; i < MAX_VLAN_TAGS; i++) {
 		struct vlan_tag *tag = p->ip;
@@ -69,11 +67,17 @@ static __always_inline enum reason parse_udp(struct xdp_md *ctx, struct packet *
 		if (protocol != bpf_htons(ETH_P_8021Q) && protocol != bpf_htons(ETH_P_8021AD))
 			break;
 		if ((void *)(tag + 1) > p->end)
-			return NOT_NTP;
+			return 0;
 		protocol = tag->protocol;
 		p->ip = tag + 1;
 		p->tagged = true;
 	}
+	return protocol;
+}
+
+static __always_inline enum reason parse_udp(struct packet *p, __be16 protocol)
+{
+	enum reason reason = NOT_NTP;
 
 	if (protocol == bpf_htons(ETH_P_IP))
 		reason = parse_ipv4(p);
@@ -135,7 +139,7 @@ static __always_inline bool is_first_address(const struct packet *p, const struc
 	return ((const struct iphdr *)p->ip)->daddr == local->ipv4 && local->ipv4;
 }
 
-static __always_inline enum reason check_destination(const struct packet *p, __be32 *broadcast)
+static __always_inline enum reason check_destination(struct packet *p, __be32 *broadcast)
 {
 	const struct settings *s = array_at(&settings, 0);
 	__u64 mac = load_mac(p->eth->h_dest);
@@ -147,7 +151,7 @@ static __always_inline enum reason check_destination(const struct packet *p, __b
 		return NOT_LOCAL;
 	local = &s->slots[READ_ONCE(s->generation) % CLOCK_SLOTS];
 	*broadcast = local->broadcast;
-	if (mac == local->mac && is_first_address(p, local))
+	if (likely(mac == local->mac && is_first_address(p, local)))
 		return NONE;
 
 	if (p->ipv6) {
@@ -161,8 +165,8 @@ static __always_inline enum reason check_destination(const struct packet *p, __b
 	if (!owner || (mac != local->mac && mac != owner->mac))
 		return NOT_LOCAL;
 	*broadcast = owner->broadcast;
-	/* The NIC took the tag off, and the reply would leave without it. */
-	return owner->on_vlan && !p->tagged ? VLAN_STRIPPED : NONE;
+	p->stripped = owner->on_vlan && !p->tagged;
+	return NONE;
 }
 
 /* Checks that the packet is for this host, and that a reply can go back. */

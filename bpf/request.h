@@ -18,6 +18,15 @@ static __always_inline bool is_request(const struct packet *p)
 	return 1 << mode & (1 << MODE_ACTIVE | 1 << MODE_CLIENT | 3 << MODE_CONTROL);
 }
 
+/* What nearly every request is: a bare header from a client of version 3 or 4, on no VLAN. */
+static __always_inline bool is_usual(const struct packet *p)
+{
+	__u8 kind = p->flags & 0x3f;
+
+	return !p->tagged && !p->stripped && p->udp->len == bpf_htons(sizeof(*p->udp) + sizeof(*p->ntp)) &&
+	       (likely(kind == (4 << 3 | MODE_CLIENT)) || kind == (3 << 3 | MODE_CLIENT));
+}
+
 static __always_inline enum reason classify(const struct packet *p)
 {
 	__u32 length = bpf_ntohs(p->udp->len) - sizeof(*p->udp);

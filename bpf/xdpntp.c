@@ -71,43 +71,70 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 	return XDP_TX;
 }
 
-static __always_inline int serve(struct xdp_md *ctx, const bool device_bound)
+/* Serves a request that is ours to answer, if the clock state holds. */
+static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, struct cpu *cpu,
+				  struct exchange x, enum reason why, const bool device_bound)
+{
+	enum reason stale;
+
+	if (!(x.clock = current_state()))
+		return XDP_PASS;
+	if (unlikely(stale = check_clock(x.clock, &x.sending_ns)))
+		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass(stale);
+	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
+				       x.sending_ns;
+	if ((void *)(p->ntp + 1) > p->end) /* known by now, but not to the verifier */
+		return pass(MALFORMED);
+	return respond(ctx, p, &cpu->counters, &x, why);
+}
+
+static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 protocol,
+				 const bool device_bound)
 {
 	struct exchange x = { .kiss = false };
-	enum reason why, stale;
-	struct packet p;
+	enum reason why;
 	struct cpu *cpu;
 
-	if ((why = parse_udp(ctx, &p)))
+	if ((why = parse_udp(p, protocol)))
 		return pass(why);
 	x.sending_ns = bpf_ktime_get_tai_ns();
-	if ((why = check_headers(&p)) || (why = check_addresses(&p)))
+	if (unlikely((why = check_headers(p)) || (why = check_addresses(p))))
 		return why == BAD_SOURCE ? drop(why) : pass(why);
-	if (!(cpu = array_at(&cpus, 0)) || !(x.clock = current_state()))
+	if (!(cpu = array_at(&cpus, 0)))
 		return XDP_PASS;
-	if ((why = screen(&p, cpu, x.sending_ns, &x.kiss)))
+	if (unlikely(why = screen(p, cpu, x.sending_ns, &x.kiss)))
 		return drop(why);
+	if (likely(is_usual(p) && !x.kiss))
+		return accept(ctx, p, cpu, x, NONE, device_bound);
 
-	if ((why = classify(&p)) == VERSION || why == EXTENDED)
-		why = classify_longer(ctx, &p, why);
+	if ((why = p->stripped ? VLAN_STRIPPED : classify(p)) == VERSION || why == EXTENDED)
+		why = classify_longer(ctx, p, why);
 	if (why && x.kiss) /* only a request that we answer here can get one */
 		return drop(RATE_LIMITED);
 	if (why && why != NEEDS_WORKER && why != AUTHENTICATED)
-		return why == CONTROL && policy.drop_control ? drop(why) : pass(why);
-	if ((stale = check_clock(x.clock, &x.sending_ns)))
-		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass(stale);
+		return (p->flags & 7) >= MODE_CONTROL && policy.drop_control ? drop(CONTROL) : pass(why);
+	return accept(ctx, p, cpu, x, why, device_bound);
+}
 
-	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
-				       x.sending_ns;
-	if ((void *)(p.ntp + 1) > p.end) /* known by now, but not to the verifier */
-		return pass(MALFORMED);
-	return respond(ctx, &p, &cpu->counters, &x, why);
+/* Every call is inlined. So the usual frames, here, and the usual request, above,
+ * each get a copy of the code with constant offsets and without the rarer cases.
+ */
+static __always_inline int serve_frame(struct xdp_md *ctx, const bool device_bound)
+{
+	struct packet p;
+	__be16 protocol = parse_ethernet(ctx, &p);
+
+	if (protocol == bpf_htons(ETH_P_IP))
+		return serve(ctx, &p, bpf_htons(ETH_P_IP), device_bound);
+	if (protocol == bpf_htons(ETH_P_IPV6))
+		return serve(ctx, &p, bpf_htons(ETH_P_IPV6), device_bound);
+	return serve(ctx, &p, skip_vlan_tags(&p, protocol), device_bound);
 }
 
 SEC("xdp.frags")
 int xdpntp(struct xdp_md *ctx)
 {
-	return serve(ctx, false);
+	return serve_frame(ctx, false);
 }
 
 /* Only a program that is bound to one device, in native mode, may so much as
@@ -116,5 +143,5 @@ int xdpntp(struct xdp_md *ctx)
 SEC("xdp.frags")
 int xdpntp_bound(struct xdp_md *ctx)
 {
-	return serve(ctx, true);
+	return serve_frame(ctx, true);
 }

@@ -24,7 +24,8 @@ func (s *Shared) Admit(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Co
 	if !g.Allows(source) {
 		return bpf.Denied, false
 	}
-	if g.policy.RateInterval != 0 && !s.withinRate(&g.policy, hash, now) {
+	excess := g.policy.RateInterval != 0 && !s.withinRate(&g.policy, hash, now)
+	if excess {
 		luck := uint64(rand.Uint32())
 		if luck >= g.policy.KissBelow {
 			return bpf.RateLimited, false
@@ -33,7 +34,7 @@ func (s *Shared) Admit(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Co
 			counters.Count(bpf.Leaked)
 		}
 	}
-	if g.policy.CapInterval != 0 && !s.withinCap(&g.policy, now) {
+	if g.policy.CapInterval != 0 && !s.withinCap(&g.policy, now, excess) {
 		return bpf.OverCap, false
 	}
 	return bpf.None, kiss
@@ -90,11 +91,11 @@ func (s *Shared) withinRate(p *bpf.Policy, hash uint64, at ntp.TAI) bool {
 	return true
 }
 
-func (s *Shared) withinCap(p *bpf.Policy, at ntp.TAI) bool {
+func (s *Shared) withinCap(p *bpf.Policy, at ntp.TAI, excess bool) bool {
 	now, full := uint64(at)<<bpf.CapTickBits, atomic.LoadUint64(&s.census.CapFull)
 	if full-now > 4*(p.CapCredit+p.CapInterval) {
 		atomic.CompareAndSwapUint64(&s.census.CapFull, full, now)
-	} else if full-now > p.CapCredit {
+	} else if full-now > p.CapCredit>>flag[int](excess) {
 		return false
 	}
 	atomic.AddUint64(&s.census.CapFull, p.CapInterval)

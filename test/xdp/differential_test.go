@@ -128,10 +128,10 @@ func goVerdict(d *frame.Datagram, f []byte) (why bpf.Reason, parsed bool) {
 		return bpf.NotNTP, true
 	case owner < 0, !bytes.Equal(f[:6], ourMAC) && !bytes.Equal(f[:6], addresses[owner].MAC):
 		return bpf.NotLocal, true
-	case addresses[owner].OnVLAN && binary.BigEndian.Uint16(f[12:]) == unix.ETH_P_IP:
-		return bpf.VLANStripped, true
 	case f[6]&1 != 0, !frame.CanTakeReply(d.Source(), asked.Addr()), d.Source().Addr() == addresses[owner].Broadcast:
 		return bpf.BadSource, true
+	case addresses[owner].OnVLAN && binary.BigEndian.Uint16(f[12:]) == unix.ETH_P_IP:
+		return bpf.VLANStripped, true
 	}
 	if why = ntp.Classify(d.Payload, d.SourcePort()); why == bpf.Version && d.Payload[0]&0x3f == 5<<3|3 {
 		why = map[bool]bpf.Reason{true: bpf.None, false: bpf.NeedsWorker}[isCommon5(d.Payload)]

@@ -133,6 +133,18 @@ func TestRulesApplyToRequestsAndNothingElse(t *testing.T) {
 	}
 }
 
+func TestARequestWhoseTagWasStrippedIsJudgedBeforeItPasses(t *testing.T) {
+	r := newRig(t)
+	r.load(maps.Policy{RateLimit: slow, RateBurst: 1, RateKiss: 1, DropControl: true})
+	request, control := packet(onVLAN, plainRequest.Append(nil)), requestFrom(netip.MustParseAddr("198.19.0.9"))
+	both(to(onVLAN), flags(2, 6))(&control)
+	for i, p := range []lab.Packet{request, request, control} {
+		if got, want := r.run(p.Frame()).reason, []bpf.Reason{bpf.VLANStripped, bpf.RateLimited, bpf.Control}[i]; got != want {
+			t.Errorf("packet %d: %q, want %q", i, bpf.ReasonNames[got], bpf.ReasonNames[want])
+		}
+	}
+}
+
 // slow is a rate that earns nothing while a test runs.
 const slow = 0.001
 
@@ -236,6 +248,17 @@ func TestTheCapIsForEveryoneTogether(t *testing.T) {
 		}
 		if most := 21 + 200*time.Since(start).Seconds(); got < 80 || float64(got) > most || refused == 0 {
 			t.Errorf("%d replies and %d refusals in %s", got, refused, time.Since(start))
+		}
+	})
+}
+
+func TestAFloodersLeakLeavesRoomUnderTheCap(t *testing.T) {
+	forBothDoors(t, maps.Policy{RateLimit: slow, RateBurst: 8, RateLeak: 1, MaxReplies: 200}, func(t *testing.T, ask door) {
+		if ask.admits("198.19.0.1", 1000) == 1000 {
+			t.Fatal("the flooder never met the cap")
+		}
+		if got := ask.admits("198.19.0.2", 8); got != 8 {
+			t.Errorf("the polite client got %d replies of 8", got)
 		}
 	})
 }
