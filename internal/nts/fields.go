@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
+	mathrand "math/rand/v2"
 
 	"github.com/facebook/time/ntp/protocol/nts/aessiv"
 
@@ -75,17 +76,21 @@ func appendCopy(packet []byte, kind uint16, content []byte) []byte {
 	return packet
 }
 
-// nonces hands out random bytes, which it draws many at a time.
+// nonces hands out random bytes, from a generator that the system's seeds: asking
+// that for each would take several times as long.
 type nonces struct {
-	pool [64 * nonceLen]byte
-	left int
+	generator *mathrand.ChaCha8
+	last      [nonceLen]byte
 }
 
 // next returns a nonce, which lasts until the next call.
 func (n *nonces) next() []byte {
-	if n.left == 0 {
-		n.left, _ = rand.Read(n.pool[:]) // never fails
+	if n.generator == nil {
+		var seed [32]byte
+		rand.Read(seed[:])
+		n.generator = mathrand.NewChaCha8(seed)
 	}
-	n.left -= nonceLen
-	return n.pool[n.left:][:nonceLen]
+	binary.NativeEndian.PutUint64(n.last[:], n.generator.Uint64())
+	binary.NativeEndian.PutUint64(n.last[8:], n.generator.Uint64())
+	return n.last[:]
 }

@@ -106,6 +106,16 @@ func TestCookiesOutliveRestartsAndSevenRotations(t *testing.T) {
 	}
 }
 
+func TestRandomBytesThatRepeatGiveNoTwoSessionsOneNonce(t *testing.T) {
+	ring, random := ringAt(t, t.TempDir(), day, day0), make([]byte, nonceLen)
+	var a, b [cookieLen]byte
+	ring.seal(a[:], &sessionKeys{1}, random)
+	ring.seal(b[:], &sessionKeys{2}, random)
+	if nonce := a[idLen:][:nonceLen]; bytes.Equal(nonce, b[idLen:][:nonceLen]) || bytes.Equal(nonce[1:], random[1:]) {
+		t.Errorf("the nonce repeats, or shows the key: %x and %x", a, b)
+	}
+}
+
 func TestAClockThatLeapsAheadDestroysNoKey(t *testing.T) {
 	dir := t.TempDir()
 	cookie := cookieFrom(ringAt(t, dir, day, day0))
@@ -133,8 +143,8 @@ func TestFormatVersion1(t *testing.T) {
 		t.Fatal(err)
 	}
 	ring := ringAt(t, dir, day, day0.Add(3*day))
-	if !opens(ring, unhex("0000000a21dd7657925b3a095847557d6293ed5b9eda3d0536f601950f676388623f8e5b3613ffa890e77e890ab0e4409834"+
-		"182db842815dd6a30359cca0c94b922fa8ae66d0592522bcf0295813d6a59af1b2bde4d48f8e1fdead99effd957848ad7ae2")) {
+	if !opens(ring, unhex("0000000ad4c20fc24bb3c751e8381333a6f8a494ac1b07f218fdbb578990baaa38212d8697176561990c08e03a95af339d36"+
+		"3e50b603c937b792636663b531553cb83099ce6c1c29200ed8f2458a26f908cb41bfdf2400de44d9316e01f4dafa1d6ad769")) {
 		t.Errorf("the cookie does not open; a new one is %x", cookieFrom(ring))
 	}
 }

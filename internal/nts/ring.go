@@ -1,21 +1,37 @@
 package nts
 
 import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/subtle"
 	"encoding/binary"
-
-	"github.com/facebook/time/ntp/protocol/nts/aessiv"
 )
 
 // A cookie is the ID of the key that sealed it, a nonce, and the session's keys, sealed.
 const (
 	idLen     = 4
-	cookieLen = idLen + nonceLen + tagLen + len(sessionKeys{})
+	cookieLen = idLen + nonceLen + len(sessionKeys{}) + tagLen
 )
+
+// cookieKey seals with AES-GCM, which is several times quicker than AES-SIV.
+type cookieKey struct {
+	aead cipher.AEAD
+	// hider makes nonces, which are public, out of what is secret.
+	hider cipher.Block
+}
+
+// newCookieKey cannot fail: the lengths are right.
+func newCookieKey(secret []byte) (k cookieKey) {
+	block, _ := aes.NewCipher(derive(secret, "cookie"))
+	k.aead, _ = cipher.NewGCMWithNonceSize(block, nonceLen) // 96 random bits would repeat too soon
+	k.hider, _ = aes.NewCipher(derive(secret, "nonce"))
+	return k
+}
 
 // Ring is the cookie keys that are good at one time. Any number of goroutines may use it.
 type Ring struct {
 	firstID uint32
-	ciphers []*aessiv.AESSIV
+	keys    []cookieKey
 	// current is the one that seals. The next opens too, for a server that
 	// shares the keys and whose clock is a little ahead.
 	current int
@@ -24,10 +40,14 @@ type Ring struct {
 // sealing returns the ID of the current key.
 func (r *Ring) sealing() uint32 { return r.firstID + uint32(r.current) }
 
-func (r *Ring) seal(cookie []byte, keys *sessionKeys, nonce []byte) {
+func (r *Ring) seal(cookie []byte, keys *sessionKeys, random []byte) {
 	binary.BigEndian.PutUint32(cookie, r.sealing())
-	copy(cookie[idLen:], nonce)
-	_, _ = r.ciphers[r.current].Seal(cookie[:idLen+nonceLen], keys[:], nonce) // in place; fails only for exabytes
+	// Two cookies must never share a nonce (section 6). This one depends on the
+	// session too, so random bytes that repeat, as in a cloned machine, do no harm.
+	key, nonce := &r.keys[r.current], cookie[idLen:idLen+nonceLen]
+	subtle.XORBytes(nonce, random, keys[:nonceLen])
+	key.hider.Encrypt(nonce, nonce)
+	key.aead.Seal(cookie[:idLen+nonceLen], nonce, keys[:], nil)
 }
 
 func (r *Ring) open(cookie []byte, keys *sessionKeys) bool {
@@ -35,9 +55,9 @@ func (r *Ring) open(cookie []byte, keys *sessionKeys) bool {
 		return false
 	}
 	index := binary.BigEndian.Uint32(cookie) - r.firstID
-	if index >= uint32(len(r.ciphers)) {
+	if index >= uint32(len(r.keys)) {
 		return false
 	}
-	_, err := r.ciphers[index].Open(keys[:0], cookie[idLen+nonceLen:], cookie[idLen:idLen+nonceLen])
+	_, err := r.keys[index].aead.Open(keys[:0], cookie[idLen:idLen+nonceLen], cookie[idLen+nonceLen:], nil)
 	return err == nil
 }

@@ -142,8 +142,8 @@ func (s *Store) Ring(now time.Time) (ring *Ring, err error) {
 		}
 	}
 	s.ring = &Ring{firstID: r.ID, current: int(turn)}
-	for secret := r.Secret; len(s.ring.ciphers) < int(turn)+2; secret = derive(secret, "next") {
-		s.ring.ciphers = append(s.ring.ciphers, newCipher(derive(secret, "cookie")))
+	for secret := r.Secret; len(s.ring.keys) < int(turn)+2; secret = derive(secret, "next") {
+		s.ring.keys = append(s.ring.keys, newCookieKey(secret))
 	}
 	return s.ring, err
 }
