@@ -3,7 +3,7 @@ package userspace
 import (
 	"time"
 
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/bpf"
 	"xdpntp/userspace/internal/stamp"
 )
 
@@ -11,12 +11,7 @@ import (
 type outbox struct {
 	stamp.Transmitter
 	frames  [][]byte
-	replies []pendingReply
-}
-
-type pendingReply struct {
-	outcome ntp.Outcome
-	ipv6    bool
+	replies []replyKind
 }
 
 // maxBasicWait is how long a basic reply may wait for others in its batch. Its
@@ -33,7 +28,7 @@ func (w *worker) serve(r *handedOver) {
 	if outcome.Saved {
 		out = &w.stamped
 	}
-	out.frames, out.replies = append(out.frames, r.TurnAround(payload)), append(out.replies, pendingReply{outcome, r.IPv6})
+	out.frames, out.replies = append(out.frames, r.TurnAround(payload)), append(out.replies, replyKind{outcome, r.IPv6})
 	if last := len(out.frames) - 1; w.basicSince == 0 && !outcome.Interleaved {
 		// It goes ahead of the interleaved replies, which can wait.
 		out.frames[0], out.frames[last] = out.frames[last], out.frames[0]
@@ -50,10 +45,11 @@ func (w *worker) flush() {
 	for _, out := range [...]*outbox{&w.plain, &w.stamped} {
 		for next := 0; next < len(out.frames); {
 			sent := out.Send(out.frames[next:])
-			for _, r := range out.replies[next : next+max(sent, 1)] {
-				w.count(r.outcome, r.ipv6, sent > 0)
+			w.countSent(out.replies[next : next+sent]...)
+			if next += sent; sent == 0 {
+				w.counters.Drop(bpf.SendFailed)
+				next++
 			}
-			next += max(sent, 1)
 		}
 		out.frames, out.replies = out.frames[:0], out.replies[:0]
 	}

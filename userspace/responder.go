@@ -28,8 +28,9 @@ type responder struct {
 	secrets      *Secrets
 	associations *associated
 
-	// sending is when the last reply was made.
+	// sending is when the last reply was made, and unread how many have been made since the clock was read.
 	sending ntp.TAI
+	unread  int
 	request ntp.Packet
 	nts     nts.Responder
 	reply   [2 * maxDatagram]byte
@@ -42,6 +43,7 @@ func (r *responder) begin() {
 		r.associations = r.socket.associated.Load()
 	}
 	r.read(r.server)
+	r.sending, r.unread = r.now.TAI, 0
 }
 
 // respond returns the reply to a datagram, which lasts until the next call, or
@@ -69,7 +71,11 @@ func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI,
 		header  ntp.Header
 		outcome ntp.Outcome
 	)
-	r.sending = r.current()
+	// An interleaved reply's time only stands in for its stamp, so a few share a reading.
+	const sharing = 8
+	if r.unread++; r.unread == sharing || r.socket != nil || len(payload) > ntp.HeaderLen || !request.Origin.Saved() {
+		r.sending, r.unread = r.current(), 0
+	}
 	x := ntp.Exchange{
 		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.sending,
 		MinPoll: r.gate.MinPoll(), Kiss: kiss, NTPv5: r.gate.NTPv5(),
@@ -93,15 +99,23 @@ func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI,
 	return reply, outcome
 }
 
-// count records what became of a reply.
-func (r *responder) count(outcome ntp.Outcome, ipv6, sent bool) {
-	if !sent {
-		r.counters.Drop(bpf.SendFailed)
-		return
-	}
-	atomic.AddUint64(r.counters.ReplyCounter(outcome.Interleaved, ipv6), 1)
-	if outcome.Saved {
-		r.counters.Count(bpf.PairSaved)
-		r.ledger.owed++
+// replyKind is what is counted of a reply.
+type replyKind struct {
+	ntp.Outcome
+	ipv6 bool
+}
+
+// countSent counts each run of like replies at once, since a counter is slow to add to.
+func (r *responder) countSent(replies ...replyKind) {
+	for len(replies) > 0 {
+		kind, n := replies[0], 1
+		for n < len(replies) && replies[n] == kind {
+			n++
+		}
+		atomic.AddUint64(r.counters.ReplyCounter(kind.Interleaved, kind.ipv6), uint64(n))
+		if replies = replies[n:]; kind.Saved {
+			atomic.AddUint64(&r.counters.Events[bpf.PairSaved], uint64(n))
+			r.ledger.owed += n
+		}
 	}
 }

@@ -87,7 +87,11 @@ func (l *socketLoop) serve(m *sock.Message) bool {
 	if outcome.Saved {
 		stampFlags = unix.SOF_TIMESTAMPING_TX_SOFTWARE
 	}
-	l.count(outcome, control.Asked.Is6(), m.Reply(l.fd, payload, control, stampFlags))
+	if !m.Reply(l.fd, payload, control, stampFlags) {
+		l.counters.Drop(bpf.SendFailed)
+		return false
+	}
+	l.countSent(replyKind{outcome, control.Asked.Is6()})
 	return outcome.Saved
 }
 

@@ -49,6 +49,34 @@ type Datagram struct {
 // or bpf.None. The UDP checksum is not verified: on veth and in generic mode it
 // may hold only the pseudo-header's sum.
 func (d *Datagram) Parse(frame []byte) bpf.Reason {
+	if why := d.findInEthernet(frame); why != bpf.None {
+		return why
+	}
+	ip, udp := frame[d.ip:d.udp], frame[d.udp:]
+	length := int(binary.BigEndian.Uint16(ip[2:])) - ipv4Len
+	if d.IPv6 {
+		length = int(binary.BigEndian.Uint16(ip[4:]))
+	}
+	if length != int(binary.BigEndian.Uint16(udp[4:])) || length <= udpLen || length > len(udp) ||
+		d.IPv6 && binary.BigEndian.Uint16(udp[6:]) == 0 || !d.IPv6 && fold(sum(ip)) != 0 {
+		return bpf.Malformed
+	}
+	d.Payload = udp[udpLen:length]
+	return bpf.None
+}
+
+// SentPayload returns what follows the UDP header in the start of a packet that
+// we sent, or nil. On a tunnel, that has no link-layer header.
+func SentPayload(start []byte) []byte {
+	var d Datagram
+	if d.findInEthernet(start) != bpf.None && d.findInIP(start, 0, len(start) > 0 && start[0]>>4 == 6) != bpf.None {
+		return nil
+	}
+	return start[d.udp+udpLen:]
+}
+
+// findInEthernet finds a whole UDP header.
+func (d *Datagram) findInEthernet(frame []byte) bpf.Reason {
 	at := ethernetLen
 	if len(frame) < at {
 		return bpf.NotNTP
@@ -66,18 +94,12 @@ func (d *Datagram) Parse(frame []byte) bpf.Reason {
 	if kind != etherIPv4 && kind != etherIPv6 {
 		return bpf.NotNTP
 	}
-	return d.parseIP(frame, at, kind == etherIPv6)
+	return d.findInIP(frame, at, kind == etherIPv6)
 }
 
-// ParseIP is Parse for a packet with no link-layer header, as on a tunnel.
-func (d *Datagram) ParseIP(packet []byte) bpf.Reason {
-	return d.parseIP(packet, 0, len(packet) > 0 && packet[0]>>4 == 6)
-}
-
-func (d *Datagram) parseIP(frame []byte, at int, ipv6 bool) bpf.Reason {
+func (d *Datagram) findInIP(frame []byte, at int, ipv6 bool) bpf.Reason {
 	d.frame, d.ip, d.IPv6 = frame, at, ipv6
 	ip := frame[at:]
-	var length int
 	if ipv6 {
 		if len(ip) < ipv6Len || ip[0]>>4 != 6 {
 			return bpf.NotNTP
@@ -89,7 +111,7 @@ func (d *Datagram) parseIP(frame []byte, at int, ipv6 bool) bpf.Reason {
 		default:
 			return bpf.NotNTP
 		}
-		d.udp, length = at+ipv6Len, int(binary.BigEndian.Uint16(ip[4:]))
+		d.udp = at + ipv6Len
 	} else {
 		if len(ip) < ipv4Len || ip[0]>>4 != 4 || ip[9] != protoUDP {
 			return bpf.NotNTP
@@ -97,19 +119,11 @@ func (d *Datagram) parseIP(frame []byte, at int, ipv6 bool) bpf.Reason {
 		if ip[0]&15 != 5 || binary.BigEndian.Uint16(ip[6:])&fragmentMask != 0 {
 			return bpf.IPExtras
 		}
-		d.udp, length = at+ipv4Len, int(binary.BigEndian.Uint16(ip[2:]))-ipv4Len
+		d.udp = at + ipv4Len
 	}
-
-	udp := frame[d.udp:]
-	switch {
-	case len(udp) < udpLen:
+	if len(frame) < d.udp+udpLen {
 		return bpf.NotNTP
-	case length != int(binary.BigEndian.Uint16(udp[4:])) || length <= udpLen || length > len(udp),
-		ipv6 && binary.BigEndian.Uint16(udp[6:]) == 0,
-		!ipv6 && fold(sum(ip[:ipv4Len])) != 0:
-		return bpf.Malformed
 	}
-	d.Payload = udp[udpLen:length]
 	return bpf.None
 }
 

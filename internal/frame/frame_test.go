@@ -38,13 +38,24 @@ func TestTurnAroundAtEveryLength(t *testing.T) {
 	}
 }
 
+func TestSentPayloadNeedsOnlyAPacketsStart(t *testing.T) {
+	for _, p := range packets() {
+		start := p.Frame()[:p.UDPOffset()+8+48]
+		for _, packet := range [][]byte{start, start[p.IPOffset():]} {
+			if got := frame.SentPayload(packet); !bytes.Equal(got, p.Payload[:48]) {
+				t.Errorf("%x gives %x", packet, got)
+			}
+		}
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	for _, p := range packets() {
 		f.Add(p.Frame())
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var request, reply frame.Datagram
-		request.ParseIP(data)
+		frame.SentPayload(data)
 		if request.Parse(bytes.Clone(data)) != bpf.None {
 			return
 		}

@@ -11,45 +11,42 @@ import (
 // sender, and returns it. The payload is no longer than the one it replaces.
 // VLAN tags stay as they came.
 func (d *Datagram) TurnAround(payload []byte) []byte {
+	// Reading a word just after writing a part of it stalls the processor, so
+	// all is summed before the frame is changed.
 	ip, udp := d.frame[d.ip:d.udp], d.frame[d.udp:d.udp+udpLen+len(payload)]
-	copy(udp[udpLen:], payload)
-	swapHalves(d.frame[:12])
-	swapHalves(d.addresses())
-	swapHalves(udp[:4])
-
-	length := uint16(len(udp))
-	if d.IPv6 {
-		binary.BigEndian.PutUint32(ip, 6<<28) // no traffic class, no flow label
-		binary.BigEndian.PutUint16(ip[4:], length)
-		ip[7] = bpf.ReplyTTL
-	} else {
-		ip[1] = 0
-		binary.BigEndian.PutUint16(ip[2:], ipv4Len+length)
-		binary.BigEndian.PutUint32(ip[4:], dontFragment) // and no ID
-		binary.BigEndian.PutUint32(ip[8:], uint32(bpf.ReplyTTL)<<24|protoUDP<<16)
-		binary.BigEndian.PutUint16(ip[10:], fold(sum(ip)))
-	}
-
-	binary.BigEndian.PutUint32(udp[4:], uint32(length)<<16)
-	check := fold(sum(d.addresses()) + protoUDP + uint64(length) + sum(udp))
+	length, ports, addresses := uint32(len(udp)), binary.BigEndian.Uint32(udp), sum(d.addresses())
+	check := fold(addresses + protoUDP + 2*uint64(length) + uint64(ports) + sum(payload))
 	if check == 0 {
 		check = 0xffff // 0 would mean that there is none
 	}
-	binary.BigEndian.PutUint16(udp[6:], check)
+	binary.BigEndian.PutUint32(udp, bits.RotateLeft32(ports, 16))
+	binary.BigEndian.PutUint32(udp[4:], length<<16|uint32(check))
+	copy(udp[udpLen:], payload)
+
+	if d.IPv6 {
+		binary.BigEndian.PutUint32(ip, 6<<28) // no traffic class, no flow label
+		binary.BigEndian.PutUint32(ip[4:], length<<16|protoUDP<<8|uint32(bpf.ReplyTTL))
+		swap((*[16]byte)(ip[8:]), (*[16]byte)(ip[24:]))
+	} else {
+		first, third := 0x45<<24|(ipv4Len+length), uint32(bpf.ReplyTTL)<<24|protoUDP<<16
+		binary.BigEndian.PutUint32(ip, first)            // no TOS
+		binary.BigEndian.PutUint32(ip[4:], dontFragment) // and no ID
+		binary.BigEndian.PutUint32(ip[8:], third|uint32(fold(addresses+uint64(first)+dontFragment+uint64(third))))
+		swap((*[4]byte)(ip[12:]), (*[4]byte)(ip[16:]))
+	}
+	swap((*[6]byte)(d.frame), (*[6]byte)(d.frame[6:]))
 	return d.frame[:d.udp+len(udp)]
 }
 
-// swapHalves takes an even number of bytes on each side.
-func swapHalves(b []byte) {
-	first, second := b[:len(b)/2], b[len(b)/2:]
-	for i := 0; i < len(first); i += 2 {
-		*(*[2]byte)(first[i:]), *(*[2]byte)(second[i:]) = [2]byte(second[i:]), [2]byte(first[i:])
-	}
-}
+func swap[T [4]byte | [6]byte | [16]byte](a, b *T) { *a, *b = *b, *a }
 
 // sum adds up b in 32-bit words, for fold.
 func sum(b []byte) uint64 {
 	var total uint64
+	for ; len(b) >= 16; b = b[16:] {
+		total += uint64(binary.BigEndian.Uint32(b)) + uint64(binary.BigEndian.Uint32(b[4:])) +
+			uint64(binary.BigEndian.Uint32(b[8:])) + uint64(binary.BigEndian.Uint32(b[12:]))
+	}
 	for ; len(b) >= 4; b = b[4:] {
 		total += uint64(binary.BigEndian.Uint32(b))
 	}

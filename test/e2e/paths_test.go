@@ -229,14 +229,14 @@ func TestTheSocketServesATunnel(t *testing.T) {
 		p.From = netip.MustParseAddrPort("198.18.9.2:40123")
 		_, err := far.Write(p.Frame()[p.IPOffset():])
 		h.Must(err)
-		var d frame.Datagram
-		for buffer := make([]byte, 1500); len(d.Payload) != ntp.HeaderLen; {
+		var payload []byte
+		for buffer := make([]byte, 1500); len(payload) != ntp.HeaderLen; {
 			n, err := far.Read(buffer)
 			h.Must(err)
-			d.ParseIP(buffer[:n])
+			payload = frame.SentPayload(buffer[:n])
 		}
 		var reply ntp.Header
-		reply.Decode(d.Payload)
+		reply.Decode(payload)
 		if request.Origin = reply.Receive; reply.Origin != wantOrigin {
 			t.Errorf("origin %d, want %d", reply.Origin, wantOrigin)
 		}

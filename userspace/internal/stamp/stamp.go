@@ -2,7 +2,6 @@
 package stamp
 
 import (
-	"xdpntp/internal/bpf"
 	"xdpntp/internal/frame"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sock"
@@ -42,8 +41,7 @@ type Collector struct {
 
 // NewCollector reads up to batch stamps at a time.
 func NewCollector(fd, batch int) *Collector {
-	const maxFrame = 1600
-	return &Collector{fd: fd, inbox: sock.NewInbox(batch, maxFrame), stamps: make([]Stamp, 0, batch)}
+	return &Collector{fd: fd, inbox: sock.NewInbox(batch, frame.MaxHeaderLen+ntp.HeaderLen), stamps: make([]Stamp, 0, batch)}
 }
 
 // Collect returns some of the stamps that have come, and whether there may be more.
@@ -59,11 +57,11 @@ func (c *Collector) Collect() (stamps []Stamp, more bool) {
 
 // appendStamp adds a stamp for a packet as the driver saw it, if that can be read.
 func appendStamp(stamps []Stamp, s Stamp, packet []byte) []Stamp {
-	var d frame.Datagram
-	if d.Parse(packet) != bpf.None && d.ParseIP(packet) != bpf.None || len(d.Payload) < ntp.HeaderLen {
+	payload := frame.SentPayload(packet)
+	if len(payload) < ntp.HeaderLen {
 		return stamps
 	}
 	stamps = append(stamps, s)
-	stamps[len(stamps)-1].Packet.Decode(d.Payload)
+	stamps[len(stamps)-1].Packet.Decode(payload)
 	return stamps
 }

@@ -15,7 +15,7 @@ const (
 	frameSize = 2048
 	ringSize  = 512
 	// Batch is the most frames that Receive returns.
-	Batch = 128
+	Batch = 256
 	// Backlog is how many frames may safely be sent to a socket and not yet
 	// released. The rest of the ring covers those that are on their way.
 	Backlog = ringSize - 128
