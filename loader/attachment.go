@@ -27,7 +27,9 @@ type Attachment struct {
 	Persistent bool
 	// Busy means that another process holds it.
 	Busy bool
-	Maps *maps.Set
+	// Warning, if not empty, says how the maps are not what the caller would expect.
+	Warning string
+	Maps    *maps.Set
 
 	// These are set while we hold the interface.
 	link   link.Link

@@ -130,14 +130,14 @@ func (f *folder) openLink() (link.Link, error) {
 
 func (f *folder) loadMaps() (map[string]*ebpf.Map, error) {
 	if v := f.identity.LayoutVersion; v != bpf.LayoutVersion {
-		return nil, fmt.Errorf("its maps have layout version %d, and this xdpntp reads version %d; run `xdpntp attach` to replace them", v, bpf.LayoutVersion)
+		return nil, fmt.Errorf("its maps have layout version %d, and this xdpntp reads version %d", v, bpf.LayoutVersion)
 	}
 	spec, err := bpf.Spec()
 	if err != nil {
 		return nil, err
 	}
 	loaded := make(map[string]*ebpf.Map)
-	for _, name := range pinnedMaps {
+	for _, name := range bpf.PinnedMaps {
 		m, err := ebpf.LoadPinnedMap(filepath.Join(f.path, name), nil)
 		if err == nil {
 			if loaded[name] = m; name == bpf.PairsMap || name == bpf.BucketsMap {
@@ -168,12 +168,15 @@ func (f *folder) describe() *Attachment {
 
 // open returns the attachment without holding it.
 func (f *folder) open() (*Attachment, error) {
-	raw, err := f.loadMaps()
-	if err != nil {
-		return nil, err
-	}
 	a := f.describe()
 	a.Busy = f.held()
+	raw, err := f.loadMaps()
+	switch {
+	case err != nil && a.Busy:
+		return nil, fmt.Errorf("%w; restart the daemon to replace them", err)
+	case err != nil:
+		return nil, fmt.Errorf("%w; run `xdpntp attach` to replace them", err)
+	}
 	if a.Maps, err = openMaps(raw); err != nil {
 		return nil, err
 	}

@@ -52,8 +52,8 @@ func nativeRefusal(iface netlink.Link, err error) string {
 	return fmt.Sprintf("the %s driver says %q; see `xdpntp check`", driver, errno.Error())
 }
 
-// occupant names the XDP program on an interface; the name is empty if it
-// cannot be read.
+// occupant names the XDP program on an interface; the name is empty without
+// CAP_SYS_ADMIN.
 func occupant(iface netlink.Link) (id uint32, name string) {
 	xdp := iface.Attrs().Xdp
 	if xdp == nil || !xdp.Attached {
@@ -72,7 +72,7 @@ func occupant(iface netlink.Link) (id uint32, name string) {
 func checkVacant(iface netlink.Link) error {
 	id, name := occupant(iface)
 	// The kernel takes a moment to remove the program of a process that has exited.
-	for attempt := 0; strings.HasPrefix(name, bpf.Program) && attempt < 20; attempt++ {
+	for attempt := 0; id != 0 && (name == "" || strings.HasPrefix(name, bpf.Program)) && attempt < 20; attempt++ {
 		time.Sleep(10 * time.Millisecond)
 		if again, err := netlink.LinkByIndex(iface.Attrs().Index); err == nil {
 			iface = again
@@ -81,6 +81,9 @@ func checkVacant(iface netlink.Link) error {
 	}
 	if err := checkNotOurs(iface); err != nil || id == 0 {
 		return err
+	}
+	if name == "" {
+		return fmt.Errorf("it has an XDP program (id %d) that was left alone, perhaps another xdpntp's; see `bpftool prog show id %[1]d`", id)
 	}
 	return fmt.Errorf("it has someone else's XDP program, %q (id %d), which was left alone; remove that, or use --xdp-mode off", name, id)
 }

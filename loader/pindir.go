@@ -110,12 +110,36 @@ func (d *pinDir) findByName(name string) (found []*folder, err error) {
 	return found, err
 }
 
-// close unlocks the directory, and removes it if it is empty.
+// close unlocks the directory, and removes it if it is empty and nobody has entered it.
 func (d *pinDir) close() {
-	if d.lock != nil {
-		_ = unix.Rmdir(d.path) // refused while it is in use, or a mount point
-		d.lock.Close()
+	if d.lock == nil {
+		return
 	}
+	entered := unix.Flock_t{Type: unix.F_WRLCK}
+	if unix.FcntlFlock(d.lock.Fd(), unix.F_OFD_GETLK, &entered) != nil || entered.Type == unix.F_UNLCK {
+		_ = unix.Rmdir(d.path) // refused while it is in use, or a mount point
+	}
+	d.lock.Close()
+}
+
+// EnterPinDir makes a pin directory the working directory, and keeps it from
+// being removed until the process ends. A process that then gives up root can
+// go on using it as ".", although only root may pass through /sys/fs/bpf.
+func EnterPinDir(path string) error {
+	d, err := openPinDir(path, true)
+	if err != nil {
+		return err
+	}
+	defer d.close()
+	// A record lock, which does not meet the flock that orders changes.
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err == nil {
+		err = errors.Join(unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK}), unix.Fchdir(fd))
+	}
+	if err != nil {
+		return pinError(path, err)
+	}
+	return nil
 }
 
 func checkBPFFS(path string) error {

@@ -54,6 +54,9 @@ func (p *plan) load(first *plan) (err error) {
 	if p.attachment.Maps, err = openMaps(p.raw); err != nil {
 		return err
 	}
+	if p.options.Shared == nil && p.options.Sizes != (maps.Sizes{}) && !hasSizes(p.raw, p.options.Sizes) {
+		p.attachment.Warning = "the pinned tables keep the sizes that they were made with; to change pairs or rate-clients, detach every interface first"
+	}
 	var bindTo int
 	if p.options.HardwareRX && nic.ReadStamping(p.iface).RXObstacle == "" {
 		bindTo = attrs.Index
@@ -64,7 +67,7 @@ func (p *plan) load(first *plan) (err error) {
 
 func (p *plan) adopt() (err error) {
 	if mode := p.options.Mode; mode != Auto && mode != p.existing.mode() {
-		return fmt.Errorf("already attached in %s mode; detach it first to use %s mode", p.existing.mode(), mode)
+		return fmt.Errorf("already attached in %s mode; detach it first to use %s mode (a service is detached by a stop, not by a restart)", p.existing.mode(), mode)
 	}
 	lock, err := p.existing.hold()
 	switch {
@@ -85,7 +88,9 @@ func (p *plan) adopt() (err error) {
 		return fmt.Errorf("opening its pinned link: %w", err)
 	}
 	// Maps that cannot be read as ours are replaced, never misread.
-	p.raw, _ = p.existing.loadMaps()
+	if p.raw, err = p.existing.loadMaps(); err != nil {
+		p.attachment.Warning = fmt.Sprintf("pairs, rates and counters start afresh in new maps: %v", err)
+	}
 	return nil
 }
 
@@ -98,7 +103,7 @@ func (p *plan) sharedTables(first *plan) (shared *maps.Shared, done func()) {
 		return first.attachment.Maps.Shared, func() {}
 	}
 	for _, f := range p.pins.folders {
-		if f.here() {
+		if f.here() && !f.held() { // another daemon's are its own
 			if other, err := f.open(); err == nil {
 				return other.Maps.Shared, other.Close
 			}

@@ -11,12 +11,6 @@ import (
 	"xdpntp/maps"
 )
 
-// pinnedMaps are the maps that outlive a program.
-var pinnedMaps = []string{
-	bpf.IdentityMap, bpf.SettingsMap, bpf.ClockMap, bpf.NICClockMap, bpf.AddressesMap, bpf.QueuesMap,
-	bpf.SocketsMap, bpf.CountersMap, bpf.PairsMap, bpf.BucketsMap, bpf.CensusMap,
-}
-
 // newMaps makes an interface's maps. shared, if not nil, has some of them already.
 func newMaps(sizes maps.Sizes, shared *maps.Shared) (map[string]*ebpf.Map, error) {
 	spec, err := bpf.Spec()
@@ -25,7 +19,7 @@ func newMaps(sizes maps.Sizes, shared *maps.Shared) (map[string]*ebpf.Map, error
 	}
 	sizes.Apply(spec)
 	made := make(map[string]*ebpf.Map)
-	for _, name := range pinnedMaps {
+	for _, name := range bpf.PinnedMaps {
 		var m *ebpf.Map
 		if shared != nil && shared.Raw(name) != nil {
 			m, err = shared.Raw(name).Clone()
@@ -39,6 +33,15 @@ func newMaps(sizes maps.Sizes, shared *maps.Shared) (map[string]*ebpf.Map, error
 		made[name] = m
 	}
 	return made, nil
+}
+
+func hasSizes(raw map[string]*ebpf.Map, sizes maps.Sizes) bool {
+	spec, err := bpf.Spec()
+	if err != nil {
+		return false
+	}
+	sizes.Apply(spec)
+	return spec.Maps[bpf.PairsMap].Compatible(raw[bpf.PairsMap]) == nil && spec.Maps[bpf.BucketsMap].Compatible(raw[bpf.BucketsMap]) == nil
 }
 
 // openMaps makes views of maps, and closes the maps if it cannot.

@@ -26,6 +26,8 @@ type hardware struct {
 	wantRX, zeroCopy bool
 
 	filter phc.Filter
+	// unread counts the readings, in a row, that failed.
+	unread int
 	// state is the part of what is published that does not come from the filter.
 	state maps.NICClock
 }
@@ -39,7 +41,7 @@ const (
 )
 
 // openHardware turns the NIC's timestamps on, or says why there are none.
-func openHardware(o *Interface, log *slog.Logger) (*hardware, error) {
+func (s *Server) openHardware(o *Interface, log *slog.Logger) (*hardware, error) {
 	iface, err := netlink.LinkByIndex(o.Ifindex)
 	if err != nil {
 		return nil, err
@@ -48,9 +50,12 @@ func openHardware(o *Interface, log *slog.Logger) (*hardware, error) {
 	if offer.TXObstacle != "" {
 		return nil, errors.New(offer.TXObstacle)
 	}
+	if offer.Contended && o.Timestamps != Hardware {
+		return nil, errors.New(nic.ContendedObstacle)
+	}
 	h := &hardware{name: iface.Attrs().Name, set: o.Maps, log: log, wantRX: o.HardwareRX, zeroCopy: offer.ZeroCopyTX && o.ZeroCopy}
 	h.state.RxCompensationNs, h.state.TxCompensationNs = int32(o.RXCompensation), int32(o.TXCompensation)
-	if h.device, err = phc.Open(offer.Device); err != nil {
+	if h.device, err = s.clocks.Open(offer.Device); err != nil {
 		return nil, err
 	}
 	if err = h.device.Settle(&h.filter); err == nil {
@@ -90,9 +95,13 @@ func (h *hardware) update() time.Duration {
 	state := h.state
 	sample, err := h.device.Read()
 	if err != nil {
+		if h.unread++; h.unread == 5 {
+			h.log.Warn("using software timestamps while the NIC's clock cannot be read", "reason", err)
+		}
 		h.set.PublishNICClock(state)
 		return lineLifetime
 	}
+	h.unread = 0
 	line, ok, next := h.filter.Add(sample)
 	if ok {
 		state.FromNicNs, state.FromTaiNs, state.ExpiresTaiNs = uint64(line.NIC), uint64(line.TAI), uint64(line.TAI.Add(lineLifetime))

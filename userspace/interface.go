@@ -47,7 +47,7 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 	i.Maps.PublishNICClock(maps.NICClock{})
 	var h *hardware
 	if i.Timestamps != Software {
-		if h, err = openHardware(&i, log); err != nil && i.Timestamps == Hardware {
+		if h, err = s.openHardware(&i, log); err != nil && i.Timestamps == Hardware {
 			return nil, fmt.Errorf("no hardware timestamps: %w; use --timestamps auto", err)
 		} else if err != nil {
 			log.Info("using software timestamps", "reason", err)

@@ -1,11 +1,13 @@
 package userspace
 
 import (
+	"net/netip"
 	"sync/atomic"
 
 	"xdpntp/internal/keys"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
+	"xdpntp/internal/phc"
 	"xdpntp/internal/sysclock"
 	"xdpntp/maps"
 )
@@ -15,8 +17,11 @@ type Server struct {
 	time     atomic.Pointer[servedTime]
 	gate     atomic.Pointer[maps.Gate]
 	secrets  atomic.Pointer[Secrets]
-	screened atomic.Pointer[map[uint32]bool]
+	screened atomic.Pointer[screened]
+	clocks   phc.Keeper
 }
+
+type screened = func(ifindex uint32, asked netip.Addr) bool
 
 type servedTime struct {
 	clock    *ntp.Clock
@@ -52,6 +57,6 @@ func (s *Server) SetGate(gate *maps.Gate) { s.gate.Store(gate) }
 // SetSecrets makes every loop authenticate with new secrets.
 func (s *Server) SetSecrets(secrets Secrets) { s.secrets.Store(&secrets) }
 
-// SetScreened names, by index, the devices whose requests XDP has already
-// counted and charged for by the time that they reach the socket.
-func (s *Server) SetScreened(devices map[uint32]bool) { s.screened.Store(&devices) }
+// SetScreened gives the socket a way to tell, by its device and its destination,
+// a request that XDP has already counted and charged for.
+func (s *Server) SetScreened(is func(ifindex uint32, asked netip.Addr) bool) { s.screened.Store(&is) }

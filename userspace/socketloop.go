@@ -108,7 +108,7 @@ func (l *socketLoop) screen(m *sock.Message, client netip.AddrPort, control *soc
 		return bpf.BadSource, false
 	}
 	flags := m.Data()[0]
-	if screened := l.server.screened.Load(); screened != nil && (*screened)[control.Ifindex] && control.Unicast && !control.Extras && !fromHere {
+	if screened := l.server.screened.Load(); screened != nil && (*screened)(control.Ifindex, control.Asked) && control.Unicast && !control.Extras && !fromHere {
 		// The rules again cost little, and cover whatever got round XDP.
 		if ntp.IsRequest(flags, client.Port()) && !l.gate.Allows(client.Addr()) {
 			return bpf.Denied, false

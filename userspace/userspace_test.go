@@ -92,6 +92,19 @@ func TestSocketDoesNotAllocate(t *testing.T) {
 	checkNoAllocations(t, w, &socket.counters, func() bool { return loop.serveBatch() > 0 })
 }
 
+func TestAWorkerWaitsOutALongPoll(t *testing.T) {
+	var a astray
+	now := time.Now()
+	for look := range 100 {
+		if a.note(now.Add(time.Duration(look) * time.Millisecond)) {
+			t.Fatalf("it gave up after %d ms", look)
+		}
+	}
+	if !a.note(now.Add(2 * time.Second)) {
+		t.Error("it never gives up")
+	}
+}
+
 func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
 	request := (&ntp.Header{Version: 4, Mode: ntp.ModeClient}).Append(nil)
 	for name, change := range map[string]func(*ntp.Clock){

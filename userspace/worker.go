@@ -19,12 +19,11 @@ import (
 // authenticated requests, and version 5's less common ones.
 type worker struct {
 	responder
-	ring  *xsk.Socket
-	queue maps.Queue
-	taken uint64
-	// vanished counts the looks, since the last request came, that found some gone astray.
-	vanished int
-	log      *slog.Logger
+	ring   *xsk.Socket
+	queue  maps.Queue
+	taken  uint64
+	astray astray
+	log    *slog.Logger
 
 	// stamped is for replies whose pairs were saved, and plain for the rest.
 	stamped, plain outbox
@@ -95,12 +94,15 @@ func (w *worker) run(ctx context.Context) error {
 	for pause := soon; ctx.Err() == nil; {
 		redirected := w.queue.Redirected()
 		if w.serveBatch() {
-			pause, w.vanished = soon, 0
+			pause, w.astray = soon, astray{}
 			continue
 		}
 		// The ring is empty, so whatever was counted in and has not come was
 		// dropped on the way, or is about to arrive: neither is a backlog.
-		w.noteVanished(int64(redirected - w.taken))
+		if int64(redirected-w.taken) > 0 && w.astray.note(time.Now()) {
+			w.queue.Stop()
+			w.log.Warn("redirected requests never reach this worker, so XDP answers them; attach to the underlying interface")
+		}
 		w.taken = redirected
 		w.queue.SetTaken(redirected)
 		timeout := time.Second
@@ -114,17 +116,20 @@ func (w *worker) run(ctx context.Context) error {
 	return nil
 }
 
-// noteVanished gives the queue back to XDP if requests keep going astray, as
-// when a stacked device runs the program on another device than our socket's.
-func (w *worker) noteVanished(requests int64) {
-	const patience = 3
-	if requests <= 0 {
-		return
+// astray is the looks, since the last request came, that found others missing.
+// That goes on when a stacked device runs the program on another device than our socket's.
+type astray struct {
+	looks int
+	first time.Time
+}
+
+// note reports when it has gone on too long for the requests to be on their
+// way: they reach the ring only at the end of the driver's poll.
+func (a *astray) note(now time.Time) (hopeless bool) {
+	if a.looks++; a.looks == 1 {
+		a.first = now
 	}
-	if w.vanished++; w.vanished == patience {
-		w.queue.Stop()
-		w.log.Warn("redirected requests never reach this worker, so XDP answers them; attach to the underlying interface")
-	}
+	return a.looks >= 3 && now.Sub(a.first) >= time.Second
 }
 
 // drain answers the requests that were redirected before the program heard "stop".

@@ -31,6 +31,9 @@ the program. Either every interface is attached or none is.`,
 			}
 			for _, a := range attachments {
 				say(cmd, describeAttached(a))
+				if a.Warning != "" {
+					say(cmd, a.Name+": "+a.Warning)
+				}
 				a.Close()
 			}
 			return err

@@ -2,14 +2,17 @@ package main
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"xdpntp/internal/config"
 	"xdpntp/internal/daemon"
+	"xdpntp/internal/privilege"
 )
 
 func validateCommand() *cobra.Command {
+	var as string
 	cmd := &cobra.Command{
 		Use:     "validate FILE",
 		Short:   "Check a configuration file without serving",
@@ -24,6 +27,16 @@ func validateCommand() *cobra.Command {
 			}
 			return nil
 		},
+		PreRunE: func(*cobra.Command, []string) error {
+			if as == "" {
+				return nil
+			}
+			user, err := privilege.Lookup(as)
+			if err != nil {
+				return usageError(fmt.Errorf("--as: %w", err))
+			}
+			return privilege.Drop(user, false)
+		},
 		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
 			if err := daemon.Validate(c); err != nil {
 				return usageError(err)
@@ -36,5 +49,6 @@ func validateCommand() *cobra.Command {
 		}),
 	}
 	config.AddFlags(cmd.Flags(), "interface")
+	cmd.Flags().StringVar(&as, "as", "", "read the files as this `USER`, as a reload does after --user")
 	return cmd
 }

@@ -30,6 +30,11 @@ const (
 	SocketsMap     = xdpMapSockets
 )
 
+// PinnedMaps are the maps that outlive a program.
+var PinnedMaps = []string{
+	IdentityMap, SettingsMap, ClockMap, NICClockMap, AddressesMap, QueuesMap, SocketsMap, CountersMap, PairsMap, BucketsMap, CensusMap,
+}
+
 // The structs of bpf/layout.h.
 //
 //nolint:revive // one comment serves for all

@@ -51,9 +51,8 @@ func settings(iface netlink.Link) (findings []Finding) {
 	add := func(topic, detail, fix string) {
 		findings = append(findings, Finding{Topic: topic, Result: Limited, Detail: detail, Fix: fix})
 	}
-	const pageMTU = 3498 // the most that fits a page, with XDP's headroom
-	if features, known := nic.XDPFeatures(attrs.Index); attrs.MTU > pageMTU && (!known || features&nic.FeatureFrags == 0) {
-		add("mtu", fmt.Sprintf("MTU %d is more than most drivers take in native mode", attrs.MTU), fmt.Sprintf("ip link set %s mtu %d", name, pageMTU))
+	if features, known := nic.XDPFeatures(attrs.Index); attrs.MTU > nic.NativeMTU(driver) && (!known || features&nic.FeatureFrags == 0) {
+		add("mtu", fmt.Sprintf("MTU %d may be more than the %s driver takes in native mode", attrs.MTU, driver), "ip link set "+name+" mtu 1500")
 	}
 	if offloads["rx-lro"] {
 		add("lro", "many drivers refuse native XDP with LRO on", "ethtool -K "+name+" lro off")
@@ -73,6 +72,9 @@ func settings(iface netlink.Link) (findings []Finding) {
 
 func timestamps(iface netlink.Link, native bool) []Finding {
 	offer := nic.ReadStamping(iface)
+	if offer.Contended {
+		offer.TXObstacle = nic.ContendedObstacle
+	}
 	if offer.TXObstacle == "" {
 		device, err := phc.Open(offer.Device)
 		if err == nil {

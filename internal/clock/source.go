@@ -115,6 +115,14 @@ func checkPort(address string) error {
 	return nil
 }
 
+// Socket returns the path of the Unix socket that the source names, or "".
+func (s Spec) Socket() string {
+	if s.kind == kindChrony && strings.HasPrefix(s.address, "/") {
+		return s.address
+	}
+	return ""
+}
+
 func (s Spec) String() string {
 	switch {
 	case s.kind == "":

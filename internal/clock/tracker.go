@@ -61,6 +61,14 @@ func usable(state *ntp.Clock, now sysclock.Instant) bool {
 	return state != nil && state.Check(now.TAI, now.Mono) == bpf.None && state.Synchronised(now.TAI)
 }
 
+// SetHoldover counts from the last good reading. The tracker must not be running.
+func (t *Tracker) SetHoldover(holdover time.Duration) {
+	t.holdover = holdover
+	if s, ok := t.source.(*search); ok {
+		s.holdover = holdover
+	}
+}
+
 // Problem says why the last state is not synchronised or is held over, or "".
 func (t *Tracker) Problem() string { return t.problem }
 

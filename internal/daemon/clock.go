@@ -5,48 +5,45 @@ import (
 	"time"
 
 	"xdpntp/internal/clock"
-	"xdpntp/internal/config"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
 	"xdpntp/maps"
 )
 
-// newTracker is a tracker that is not running yet.
-type newTracker struct {
-	tracker *clock.Tracker
-	// state is its first, read when that is first needed.
-	state stateFunc
-}
-
-func (d *daemon) newClock(ctx context.Context, c *config.Config) *newTracker {
+func (d *daemon) newTracker() *clock.Tracker {
 	var ownPort uint16
 	if d.socket != nil {
-		ownPort = c.Port
+		ownPort = d.config.Port
 	}
-	tracker := clock.NewTracker(c.SourceSpec(), c.Holdover, ownPort, d.log)
-	return &newTracker{tracker, firstState(ctx, tracker)}
+	return clock.NewTracker(d.config.SourceSpec(), d.config.Holdover, ownPort, d.log)
 }
 
-// abandon releases the tracker, unless it was started.
-func (n *newTracker) abandon() {
-	if n.tracker != nil {
-		n.tracker.Close()
-	}
+// startClock publishes the tracker's first state, and then runs it.
+func (d *daemon) startClock(first *ntp.Clock) {
+	d.publish(first)
+	tracker := d.tracker
+	d.stopClock = d.start(func(ctx context.Context) error { return tracker.Run(ctx, d.publish) })
 }
 
-// startClock has a tracker take over from the last, with no gap.
-func (d *daemon) startClock(n *newTracker) {
-	state, tracker := n.state(new(ntp.Clock)), n.tracker
-	if state == nil {
-		return // the daemon is stopping
+// changeSource has a new tracker take over from the last, with no gap.
+func (d *daemon) changeSource(ctx context.Context) {
+	tracker := d.newTracker()
+	first := firstState(ctx, tracker)(d.server.Clock())
+	if first == nil { // the daemon is stopping
+		tracker.Close()
+		return
 	}
-	n.tracker = nil
 	d.stopClock.stop()
-	d.publish(state)
-	d.stopClock = d.start(func(ctx context.Context) error {
-		defer tracker.Close()
-		return tracker.Run(ctx, d.publish)
-	})
+	d.tracker.Close()
+	d.tracker = tracker
+	d.startClock(first)
+}
+
+// changeHoldover keeps the tracker, which may be holding over just now.
+func (d *daemon) changeHoldover(ctx context.Context) {
+	d.stopClock.stop()
+	d.tracker.SetHoldover(d.config.Holdover)
+	d.startClock(d.tracker.Update(ctx))
 }
 
 func (d *daemon) publish(state *ntp.Clock) {

@@ -14,9 +14,11 @@ import (
 	"syscall"
 	"time"
 
+	"xdpntp/internal/clock"
 	"xdpntp/internal/config"
 	"xdpntp/internal/hostaddr"
 	"xdpntp/internal/metrics"
+	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
 	"xdpntp/internal/privilege"
 	"xdpntp/maps"
@@ -41,6 +43,7 @@ type daemon struct {
 	secrets     secrets
 	interfaces
 
+	tracker  *clock.Tracker
 	ke       nts.KEServer
 	joinedOn []int
 
@@ -94,7 +97,6 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 		return err
 	}
 
-	// Nothing announces a new number of queues.
 	tick := time.NewTicker(2 * time.Second)
 	defer tick.Stop()
 	for ctx.Err() == nil {
@@ -107,7 +109,8 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 			d.followAddresses()
 			d.followGroups()
 		case <-tick.C:
-			d.followQueues()
+			d.retryInterfaces()
+			d.followShapes()
 			d.refreshSecrets()
 			d.feedWatchdog()
 		}
@@ -123,7 +126,7 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	var user *privilege.User
 	if c.User != "" {
 		if user, err = privilege.Lookup(c.User); err != nil {
-			return err
+			return fmt.Errorf("--user: %w", err)
 		}
 	}
 	names, err := d.awaitInterfaces(ctx)
@@ -146,19 +149,22 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	}
 
 	d.server.SetGate(d.gate)
-	first := d.newClock(ctx, c)
-	defer first.abandon()
-	if err := d.attachFirst(names, first.state, user, socketErr); err != nil {
+	d.tracker = d.newTracker()
+	first := firstState(ctx, d.tracker)
+	if err := d.attachFirst(names, first, user, socketErr); err != nil {
 		return err
 	}
+	d.noteLeftovers()
 	if metricsErr != nil {
 		return fmt.Errorf("%w; choose another address with --metrics, or --metrics off", metricsErr)
 	}
-	if d.startClock(first); ctx.Err() != nil {
+	state := first(new(ntp.Clock))
+	if state == nil {
 		return ctx.Err()
 	}
+	d.startClock(state)
 	for _, s := range d.served {
-		if err := d.startWorkers(s); err != nil {
+		if err := d.startWorkers(s, userspace.Timestamps(c.Timestamps)); err != nil {
 			return err
 		}
 	}
@@ -189,7 +195,9 @@ func (d *daemon) close() {
 	// The program goes first, so that the socket answers until the end.
 	d.release(func(*served) bool { return true })
 	d.stopSocket.stop()
-	d.stopClock.stop()
+	if d.stopClock.stop(); d.tracker != nil {
+		d.tracker.Close()
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if socket := cmp.Or(d.socket, d.spareSocket); socket != nil {

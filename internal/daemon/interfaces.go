@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -28,7 +27,7 @@ type interfaces struct {
 
 type served struct {
 	*loader.Attachment
-	queues      int
+	shape       nic.Shape
 	stopWorkers stopper
 }
 
@@ -44,38 +43,21 @@ func (d *daemon) attach(names []string, state stateFunc, persist bool) error {
 			a.Maps.PublishClock(clock) // one may have come meanwhile
 		}
 		d.served = append(d.served, &served{Attachment: a})
+		d.logAttached(a)
 	}
 	return err
 }
 
-func (d *daemon) startWorkers(s *served) error {
-	c, log := d.config, d.log.With("interface", s.Name)
-	if s.ModeReason != "" {
-		log.Warn("fell back to generic XDP, which is slower", "reason", s.ModeReason)
+func (d *daemon) logAttached(a *loader.Attachment) {
+	log := d.log.With("interface", a.Name)
+	switch {
+	case a.ModeReason != "" && a.Existed:
+		log.Warn("fell back to generic XDP when it was first attached; detach it to try native mode again", "reason", a.ModeReason)
+	case a.ModeReason != "":
+		log.Warn("fell back to generic XDP, which is slower", "reason", a.ModeReason)
 	}
-	s.queues, _ = nic.Queues(s.Ifindex) // Start says why not
-	ctx, cancel := context.WithCancel(context.Background())
-	wait, err := d.server.Start(ctx, userspace.Interface{
-		Ifindex: s.Ifindex, Maps: s.Maps, HardwareRX: s.HardwareRX, Timestamps: userspace.Timestamps(c.Timestamps),
-		ZeroCopy: c.ZeroCopy && s.Mode == loader.Native, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
-	}, log)
-	if err != nil {
-		cancel()
-		return fmt.Errorf("%s: %w", s.Name, err)
-	}
-	s.stopWorkers = d.start(func(stopping context.Context) error {
-		defer context.AfterFunc(stopping, cancel)()
-		return wait()
-	})
-	log.Info("serving", "xdp_mode", s.Mode, "adopted", s.Existed, "workers", s.Maps.Workers())
-	return nil
-}
-
-// restartWorkers loses no request: XDP answers meanwhile.
-func (d *daemon) restartWorkers(s *served) {
-	s.stopWorkers.stop()
-	if err := d.startWorkers(s); err != nil {
-		d.log.Error("interleaved requests get basic replies", "reason", err)
+	if a.Warning != "" {
+		log.Warn(a.Warning)
 	}
 }
 
@@ -160,16 +142,11 @@ func (d *daemon) complain(subject string, err error) {
 	}
 }
 
-// followQueues gives added queues their workers, and tries again what has failed.
-func (d *daemon) followQueues() {
+// retryInterfaces tries again what has failed, and notices a detach.
+func (d *daemon) retryInterfaces() {
 	if len(d.problems) > 0 || slices.ContainsFunc(d.served, func(s *served) bool { return !s.Attached() }) {
 		d.followInterfaces()
 		d.followAddresses()
-	}
-	for _, s := range d.served {
-		if queues, err := nic.Queues(s.Ifindex); err == nil && queues != s.queues {
-			d.restartWorkers(s)
-		}
 	}
 }
 
@@ -180,7 +157,7 @@ func (d *daemon) followAddresses() {
 		for _, s := range d.served {
 			indexes, err = append(indexes, s.Ifindex), errors.Join(err, host.Apply(s.Ifindex, s.Maps))
 		}
-		d.server.SetScreened(host.FedBy(indexes))
+		d.server.SetScreened(host.Screened(indexes))
 	}
 	if err != nil {
 		d.log.Error("the program's addresses are out of date", "reason", err)

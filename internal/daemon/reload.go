@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"slices"
 
 	"xdpntp/internal/config"
 	"xdpntp/loader"
@@ -31,6 +32,12 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	if keys := keepFixed(old, next); len(keys) > 0 {
 		d.log.Warn("some settings change only at a restart, and keep their values", "keys", keys)
 	}
+	if d.xdp && !slices.Equal(old.Interfaces, next.Interfaces) {
+		// A list that could not be started with must not take the interfaces that work.
+		if _, err := presentInterfaces(next.Interfaces); err != nil {
+			return err
+		}
+	}
 	secrets, gate, err := d.openSecrets(ctx, next)
 	if err != nil {
 		return err
@@ -51,8 +58,10 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	d.server.SetGate(gate)
 	d.useSecrets()
 
-	if next.Source != old.Source || next.Holdover != old.Holdover {
-		d.startClock(d.newClock(ctx, next))
+	if next.Source != old.Source {
+		d.changeSource(ctx)
+	} else if next.Holdover != old.Holdover {
+		d.changeHoldover(ctx)
 	}
 	if next.ZeroCopy != old.ZeroCopy || next.RXCompensation != old.RXCompensation || next.TXCompensation != old.TXCompensation {
 		for _, s := range d.served {

@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
-	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/config"
 	"xdpntp/internal/nic"
+	"xdpntp/internal/nts"
 	"xdpntp/internal/privilege"
 	"xdpntp/loader"
 	"xdpntp/maps"
@@ -22,19 +25,9 @@ func (d *daemon) awaitInterfaces(ctx context.Context) ([]string, error) {
 		return nil, nil
 	}
 	for deadline, said := time.Now().Add(c.InterfaceWait), false; ; said = true {
-		var missing error
-		present := slices.DeleteFunc(slices.Clone(c.Interfaces), func(name string) bool {
-			_, err := nic.Resolve([]string{name})
-			if errors.Is(err, nic.ErrMissing) {
-				missing = err
-			}
-			return errors.Is(err, nic.ErrMissing)
-		})
-		if len(present) > 0 {
-			return present, nil
-		}
-		if time.Now().After(deadline) {
-			return nil, missing
+		present, missing := presentInterfaces(c.Interfaces)
+		if !errors.Is(missing, nic.ErrMissing) || time.Now().After(deadline) {
+			return present, missing
 		}
 		if !said && c.InterfaceWait > 10*time.Second {
 			d.log.Warn("waiting for an interface", "reason", missing)
@@ -45,6 +38,24 @@ func (d *daemon) awaitInterfaces(ctx context.Context) ([]string, error) {
 		case <-time.After(50 * time.Millisecond):
 		}
 	}
+}
+
+// presentInterfaces returns the names that exist. It fails if none does, or if one cannot be served.
+func presentInterfaces(names []string) (present []string, missing error) {
+	for _, name := range names {
+		switch _, err := nic.Resolve([]string{name}); {
+		case err == nil:
+			present = append(present, name)
+		case errors.Is(err, nic.ErrMissing):
+			missing = err
+		default:
+			return nil, err
+		}
+	}
+	if len(present) == 0 {
+		return nil, missing
+	}
+	return present, nil
 }
 
 // attachFirst puts the program on the interfaces, or settles for the socket.
@@ -94,10 +105,19 @@ func (d *daemon) choosePinDir(user *privilege.User) error {
 	}
 	// Only root may pass through /sys/fs/bpf, so the user must be inside already.
 	d.pinDir = "."
-	if err := os.MkdirAll(d.config.PinDir, 0o700); err != nil {
-		return err
+	return loader.EnterPinDir(d.config.PinDir)
+}
+
+// noteLeftovers names the pinned programs that no daemon holds. One may be from
+// an earlier configuration, whose rules it still follows.
+func (d *daemon) noteLeftovers() {
+	attachments, _ := loader.List(d.config.PinDir) // what we cannot read is not ours
+	for _, a := range attachments {
+		if iface, err := net.InterfaceByIndex(a.Ifindex); !a.Busy && err == nil {
+			d.log.Warn("a pinned program that this daemon does not serve goes on with its old settings; `xdpntp detach` removes it", "interface", iface.Name)
+		}
+		a.Close()
 	}
-	return os.Chdir(d.config.PinDir)
 }
 
 func (d *daemon) dropPrivileges(user *privilege.User) error {
@@ -107,9 +127,8 @@ func (d *daemon) dropPrivileges(user *privilege.User) error {
 				return fmt.Errorf("--user: giving it the pins: %w", err)
 			}
 		}
-	}
-	if store := d.secrets.store; user != nil && store != nil {
-		if err := store.Chown(user.UID, user.GID); err != nil {
+		// Even with NTS off, since a reload may turn it on.
+		if err := nts.Chown(d.config.StateDir, user.UID, user.GID); err != nil && d.secrets.store != nil {
 			return fmt.Errorf("--user: giving it the NTS cookie keys: %w", err)
 		}
 	}
@@ -118,6 +137,9 @@ func (d *daemon) dropPrivileges(user *privilege.User) error {
 	}
 	if err := Validate(d.config); err != nil {
 		d.log.Warn("reloads and certificate renewals will fail, as a file is unreadable without root's privileges", "reason", err)
+	}
+	if socket := d.config.SourceSpec().Socket(); user != nil && socket != "" && errors.Is(unix.Access(socket, unix.W_OK), unix.EACCES) {
+		d.log.Warn("chronyd will be lost when it restarts, as its socket is closed to --user; use --source chrony, or chronyd's own user", "socket", socket)
 	}
 	return nil
 }

@@ -54,9 +54,7 @@ func (h *Host) Apply(ifindex int, set *maps.Set) error {
 	trunk := h.HasVLANs(ifindex)
 	var near, far []maps.Address
 	for _, a := range h.addresses {
-		addr, _ := netip.AddrFromSlice(a.IP)
-		addr = addr.Unmap()
-		owner := h.links[a.LinkIndex]
+		addr, owner := addrOf(a), h.links[a.LinkIndex]
 		unproven := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0
 		if owner == nil || unproven || addr.IsLoopback() || addr.IsMulticast() {
 			continue
@@ -84,9 +82,24 @@ func rank(addr netip.Addr) int {
 	return 1
 }
 
-// FedBy returns the indexes of the devices whose every frame comes by way of
+func addrOf(a netlink.Addr) netip.Addr {
+	addr, _ := netip.AddrFromSlice(a.IP)
+	return addr.Unmap()
+}
+
+// Screened tells whether a request that the stack delivers has been judged by the
+// program on one of some interfaces. One for an address that only a local route makes ours has not.
+func (h *Host) Screened(ifindexes []int) func(device uint32, asked netip.Addr) bool {
+	fed, known := h.fedBy(ifindexes), make(map[netip.Addr]bool)
+	for _, a := range h.addresses {
+		known[addrOf(a)] = true
+	}
+	return func(device uint32, asked netip.Addr) bool { return fed[device] && known[asked] }
+}
+
+// fedBy returns the indexes of the devices whose every frame comes by way of
 // the given interfaces: themselves, their VLANs, and their bonds.
-func (h *Host) FedBy(ifindexes []int) map[uint32]bool {
+func (h *Host) fedBy(ifindexes []int) map[uint32]bool {
 	fed := make(map[uint32]bool)
 	for index, device := range h.links {
 		for _, ifindex := range ifindexes {

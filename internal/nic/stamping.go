@@ -16,18 +16,31 @@ type Stamping struct {
 	RXObstacle, TXObstacle string
 	// ZeroCopyTX means that AF_XDP in zero-copy mode gives transmit timestamps.
 	ZeroCopyTX bool
+	// Contended means that the NIC takes one transmit timestamp at a time, and
+	// that another program uses them: each of ours could cost it one.
+	Contended bool
 }
+
+// ContendedObstacle is why timestamps that are Contended are left alone unless asked for.
+const ContendedObstacle = "the NIC stamps one packet at a time, and ptp4l or chronyd uses that; --timestamps hardware shares it"
 
 // ReadStamping asks the driver, and changes nothing.
 func ReadStamping(iface netlink.Link) (s Stamping) {
 	name, index := iface.Attrs().Name, iface.Attrs().Index
-	var info *unix.EthtoolTsInfo
+	driver := Driver(name)
+	var (
+		info     *unix.EthtoolTsInfo
+		filtered bool
+	)
 	err := withSocket(func(fd int) (err error) {
+		if settings, err := unix.IoctlGetHwTstamp(fd, name); err == nil {
+			filtered = settings.Rx_filter != unix.HWTSTAMP_FILTER_NONE
+		}
 		info, err = unix.IoctlGetEthtoolTsInfo(fd, name)
 		return err
 	})
 	if err != nil || info.Phc_index < 0 {
-		s.RXObstacle = fmt.Sprintf("the %s driver has no hardware clock", Driver(name))
+		s.RXObstacle = fmt.Sprintf("the %s driver has no hardware clock", driver)
 		s.TXObstacle = s.RXObstacle
 		return s
 	}
@@ -43,11 +56,13 @@ func ReadStamping(iface netlink.Link) (s Stamping) {
 		s.RXObstacle = "the NIC stamps only PTP packets as they arrive"
 	case !canBind:
 		s.RXObstacle = "XDP reads the NIC's timestamps only from Linux 6.3"
-	case known && metadata&1 == 0:
-		s.RXObstacle = fmt.Sprintf("the %s driver does not give its timestamps to XDP", Driver(name))
+	case known && metadata&1 == 0, !known && !earlyWithRXStamps(driver):
+		s.RXObstacle = fmt.Sprintf("the %s driver does not give its timestamps to XDP", driver)
 	}
 	xsk, _ := netdevAttribute(index, attrXSKFeatures)
 	s.ZeroCopyTX = xsk&1 != 0
+	// A receive filter that is of no use to us was set by someone else.
+	s.Contended = oneStampAtATime(driver) && filtered && s.RXObstacle != ""
 	return s
 }
 

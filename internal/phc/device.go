@@ -2,6 +2,7 @@
 package phc
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -17,6 +18,8 @@ type Device struct {
 	fd int
 	// methods are the ways to read it, best first, less those that it has refused.
 	methods []func(fd int) (reading, error)
+	// failures counts the best one's, in a row.
+	failures int
 }
 
 // reading is the NIC's time, and the system clock's just before and after.
@@ -35,7 +38,11 @@ func Open(path string) (*Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening %s: %w", path, err)
 	}
-	return &Device{fd: fd, methods: []func(int) (reading, error){readPrecise, readExtended, readPlain}}, nil
+	return newDevice(fd), nil
+}
+
+func newDevice(fd int) *Device {
+	return &Device{fd: fd, methods: []func(int) (reading, error){readPrecise, readExtended, readPlain}}
 }
 
 // Close releases the clock.
@@ -43,32 +50,33 @@ func (d *Device) Close() { unix.Close(d.fd) }
 
 // Read compares the two clocks now.
 func (d *Device) Read() (Sample, error) {
+	const patience = 3
 	r, err := d.methods[0](d.fd)
-	for (errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOTTY) || errors.Is(err, unix.ENODEV)) && len(d.methods) > 1 {
-		d.methods = d.methods[1:]
-		r, err = d.methods[0](d.fd)
+	for ; err != nil; r, err = d.methods[0](d.fd) {
+		refused := errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOTTY) || errors.Is(err, unix.ENODEV)
+		if d.failures++; len(d.methods) == 1 || !refused && d.failures < patience {
+			return Sample{}, fmt.Errorf("reading the NIC's clock: %w", err)
+		}
+		d.methods, d.failures = d.methods[1:], 0
 	}
-	if err != nil {
-		return Sample{}, fmt.Errorf("reading the NIC's clock: %w", err)
-	}
+	d.failures = 0
 	half := (r.after - r.before) / 2
 	return Sample{NIC: r.nic, TAI: sysclock.Now().FromWall(r.before + half), Uncertainty: time.Duration(half).Abs()}, nil
 }
 
-// Settle feeds a filter until the clock can be predicted, or says why it cannot.
-func (d *Device) Settle(f *Filter) error {
+// Settle feeds a filter until the clock is seen to run, or says why it does not.
+func (d *Device) Settle(f *Filter) (err error) {
 	for range 20 {
-		sample, err := d.Read()
-		if err != nil {
-			return err
-		}
-		_, ok, next := f.Add(sample)
-		if ok {
-			return nil
+		var sample Sample
+		next := minInterval
+		if sample, err = d.Read(); err == nil {
+			if _, _, next = f.Add(sample); f.keepsPace(maxSlew) {
+				return nil
+			}
 		}
 		time.Sleep(next)
 	}
-	return errors.New("the NIC's clock does not keep pace with the system clock")
+	return cmp.Or(err, errors.New("the NIC's clock does not keep pace with the system clock"))
 }
 
 func nanoseconds(t unix.PtpClockTime) int64 { return t.Sec*1e9 + int64(t.Nsec) }

@@ -18,6 +18,8 @@ const (
 	jitter = 100 * time.Nanosecond
 	// Beyond this the NIC's clock is broken, or the system clock is being slewed hard.
 	maxDrift = 2000e-6
+	// Beyond this it is broken: no time daemon slews by more than a tenth.
+	maxSlew = 0.15
 )
 
 // Line is TAI as a function of the NIC's clock, through a recent sample.
@@ -51,7 +53,11 @@ func (f *Filter) Add(s Sample) (line Line, ok bool, next time.Duration) {
 	f.fit()
 	// A line is never stretched further than the samples that made it.
 	next = min(max(s.TAI.Sub(f.samples[0].TAI), minInterval), maxInterval)
-	return f.line, len(f.samples) >= minSamples && math.Abs(f.line.Drift) < maxDrift, next
+	return f.line, f.keepsPace(maxDrift), next
+}
+
+func (f *Filter) keepsPace(within float64) bool {
+	return len(f.samples) >= minSamples && math.Abs(f.line.Drift) < within
 }
 
 func (f *Filter) fits(s Sample) bool {

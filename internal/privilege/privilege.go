@@ -26,7 +26,7 @@ func Lookup(name string) (*User, error) {
 		account, err = user.LookupId(name)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("--user: there is no user %q; create one with `useradd --system`", name)
+		return nil, fmt.Errorf("there is no user %q; create one with `useradd --system`", name)
 	}
 	var u User
 	u.UID, _ = strconv.Atoi(account.Uid) // always numbers on Linux
@@ -62,7 +62,7 @@ func Drop(to *User, xdp bool) error {
 
 	if to != nil && to.UID != os.Geteuid() {
 		if err := errors.Join(cap.SetGroups(to.GID, to.groups...), cap.SetUID(to.UID)); err != nil {
-			return fmt.Errorf("--user: changing user takes root, or CAP_SETUID and CAP_SETGID: %w", err)
+			return fmt.Errorf("changing user takes root, or CAP_SETUID and CAP_SETGID: %w", err)
 		}
 	}
 	kept := cap.NewSet()

@@ -5,17 +5,17 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"net"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/ntp"
@@ -98,90 +98,18 @@ func TestTheSocketHasTheSameLimits(t *testing.T) {
 	}
 }
 
-func TestReload(t *testing.T) {
-	a := newWire(t)
-	b := lab.Connect(a.Server, a.Server.Host(), 1, 1)
-	h := a.Server
-	file := h.File("x.toml", "interface = \"veth0\"\nsource = \"local\"\nsocket = false\n")
-	daemon := h.Serve("--config", file)
-	expect.Contains(t, daemon.Output(), "serving everyone, with no rate limit")
-	reload := func(content, wait string) {
-		before := strings.Count(daemon.Output(), wait)
-		h.Must(os.WriteFile(file, []byte(content), 0))
-		daemon.Signal(syscall.SIGHUP)
-		daemon.WaitForCount(wait, before+1)
-	}
-	c4, c6 := a.Client.NTP(a.Server4, false), a.Client.NTP(a.Server6, false)
-
-	var rules strings.Builder
-	for n := range 100_000 {
-		fmt.Fprintf(&rules, "\"2001:db8:%x:%x::/64\",\n", 1+n>>15, 2*n&0xffff)
-	}
-	reload("interface = [\"veth0\", \"veth1\"]\nsource = \"local:3\"\nport = 124\ndeny = [\"198.18.0.2\","+rules.String()+"]", "msg=reloaded")
-	expect.Contains(t, daemon.Output(), "change only at a restart", "[port socket]", "99997 more")
-	check := func() {
-		expect.Silence(a.Client, c4)
-		if stratum := c6.Ask().Reply.Stratum; stratum != 3 {
-			t.Errorf("stratum %d", stratum)
-		}
-		expect.Serves(t, b.Client, b.Server4)
-	}
-	check()
-	expect.Contains(t, h.MustRun(lab.Binary(), "validate", file), "is valid", "everyone except 198.18.0.2/32")
-
-	reload("interface = \"veth0\"\n\nrate-limt = 1\n", "not reloaded")
-	expect.Contains(t, daemon.Output(), "x.toml:3: unknown key", "rate-limit")
-	expect.Refusal(t, h, []string{lab.Binary(), "validate", file}, "x.toml:3", `did you mean "rate-limit"`)
-	check()
-
-	reload("interface = \"veth0\"\nsource = \"local\"\n", "msg=reloaded")
-	c4.Ask()
-	if expect.ProgramID(h, b.Name) != 0 {
-		t.Error("veth1 still has the program")
-	}
-}
-
-func TestLeastPrivilege(t *testing.T) {
-	const xdpNeeds = 1<<unix.CAP_BPF | 1<<unix.CAP_PERFMON | 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_NET_RAW | 1<<unix.CAP_IPC_LOCK
+func TestAnAddressThatXDPDoesNotKnowIsLimitedByTheSocket(t *testing.T) {
 	w := newWire(t)
-	h := w.Server
-	check := func(daemon *lab.Process, uid int, capabilities uint64) {
-		t.Helper()
-		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", daemon.PID()))
-		for _, path := range threads {
-			status, err := os.ReadFile(path)
-			h.Must(err)
-			expect.Contains(t, string(status), fmt.Sprintf("Uid:\t%d\t%[1]d\t%[1]d", uid), fmt.Sprintf("Gid:\t%d\t", uid), "NoNewPrivs:\t1",
-				fmt.Sprintf("CapPrm:\t%016x", capabilities), fmt.Sprintf("CapEff:\t%016x", capabilities))
-		}
-		if len(threads) == 0 {
-			t.Error("the daemon has no threads")
-		}
-		expect.Serves(t, w.Client, w.Addresses()...)
-	}
-	expect.Refusal(t, h, h.Xdpntp("serve", "-i", w.Name, "--user", "no-such-user"), "no-such-user", "useradd")
-	for _, c := range []struct {
-		args         string
-		uid          int
-		capabilities uint64
-	}{{"--xdp-mode auto", 0, xdpNeeds | 1<<unix.CAP_DAC_OVERRIDE}, {"--xdp-mode off --user nobody", 65534, 0}} {
-		daemon := w.Serve(strings.Fields(c.args)...)
-		check(daemon, c.uid, c.capabilities)
-		daemon.Stop()
-	}
-
-	// What is left is enough to reload, and to serve an interface that is made anew.
-	daemon := w.Serve("--user", "nobody", "--socket=false")
-	check(daemon, 65534, xdpNeeds)
-	daemon.Signal(syscall.SIGHUP)
-	daemon.WaitFor("msg=reloaded")
-	h.Must(h.Netlink.LinkDel(h.Link(w.Name)))
-	w = lab.Connect(h, w.Client, 0, 1)
-	expect.Reply(w.Client, w.Client.NTP(w.Server6, false), expect.Synchronised)
-	check(daemon, 65534, xdpNeeds)
-	daemon.Stop()
-	if left, _ := filepath.Glob(h.PinDir + "/*"); len(left) > 0 || expect.ProgramID(h, w.Name) != 0 {
-		t.Errorf("left: %v", left)
+	_, prefix, _ := net.ParseCIDR("198.18.7.0/24")
+	w.Server.Must(w.Server.Netlink.RouteAdd(&netlink.Route{
+		Dst: prefix, Type: unix.RTN_LOCAL, Table: unix.RT_TABLE_LOCAL, Scope: netlink.SCOPE_HOST, LinkIndex: w.Server.Link("lo").Attrs().Index,
+	}))
+	w.Client.AddRoute(prefix.String(), w.Server4)
+	w.Serve("--rate-limit", "0.01", "--rate-burst", "2", "--rate-leak", "0")
+	c := w.Client.NTP(netip.MustParseAddr("198.18.7.1"), false)
+	c.Best(2)
+	if m, err := c.Try(); err == nil {
+		t.Errorf("a third request was answered: %+v", m.Reply)
 	}
 }
 

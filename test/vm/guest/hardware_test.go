@@ -42,7 +42,11 @@ func newSimulated(t *testing.T, habits string) *simulated {
 	l := lab.New(t)
 	l.Must(loadModule("/simnic.ko", habits))
 	t.Cleanup(func() { l.Eventually(func() error { return unix.DeleteModule("simnic", 0) }) })
-	return &simulated{Wire: wireOf(l, "simnic"), t: t}
+	driver := "simnic"
+	if _, name, ok := strings.Cut(habits, "poses_as="); ok {
+		driver = name
+	}
+	return &simulated{Wire: wireOf(l, driver), t: t}
 }
 
 // moved is when the NIC says that a frame started and ended.
@@ -194,7 +198,7 @@ func testDriversHabits(t *testing.T) {
 		"lose_every=3 no_zero_copy=1":    {"tx_stamp_missing", "rx_stamp_missing"},
 		"skew_every=3":                   {"tx_stamp_implausible", "rx_stamp_implausible"},
 		"one_in_flight=1 no_zero_copy=1": {"tx_stamp_missing"},
-		"batch_stamp=1":                  {"tx_stamp_shared"},
+		"batch_stamp=1":                  {"tx_stamp_shared", "tx_stamp_software"},
 		"delay_ms=100 no_zero_copy=1":    {"tx_stamp_late"},
 		"delay_ms=15000":                 {"tx_stamp_missing", "tx_stamp_software"},
 	} {
@@ -281,6 +285,50 @@ func testOthersSettingsAreKept(t *testing.T) {
 	}
 }
 
+// waitForTX waits until transmit timestamps are of a kind.
+func (s *simulated) waitForTX(kind string) {
+	s.Server.Eventually(func() error {
+		if got := s.Server.Status().Interfaces[0].Timestamps; got.TX != kind {
+			return fmt.Errorf("timestamps: %+v", got)
+		}
+		return nil
+	})
+}
+
+func testASingleStampIsLeftToItsUser(t *testing.T) {
+	s := newSimulated(t, "no_zero_copy=1 no_rx_in_xdp=1 one_in_flight=1 poses_as=igb")
+	daemon := s.Serve()
+	s.waitForTX("hardware")
+	s.Server.Do(func() error { // ptp4l starts
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+		return unix.IoctlSetHwTstamp(fd, s.Name, &unix.HwTstampConfig{Tx_type: unix.HWTSTAMP_TX_ON, Rx_filter: unix.HWTSTAMP_FILTER_PTP_V2_EVENT})
+	})
+	daemon.WaitForCount("msg=serving interface", 2)
+	if _, tx := s.measure(1, 10); tx.hardware != 0 || tx.software == 0 {
+		t.Errorf("the NIC's timestamps are still taken: %+v", tx)
+	}
+	expect.Contains(t, s.Server.MustRun(s.Server.Xdpntp("check", "-i", s.Name)...), "one packet at a time")
+	daemon.Stop()
+	s.Serve("--timestamps", "hardware")
+	s.waitForTX("hardware")
+}
+
+func testAClockThatComesAndGoes(t *testing.T) {
+	s := newSimulated(t, "clock_when_up=1")
+	// The user cannot open the clock, so the daemon must have kept it.
+	daemon := s.Serve("--timestamps", "hardware", "--user", "xdpntp")
+	s.Server.Must(s.Server.Netlink.LinkSetDown(s.Server.Link(s.Name)))
+	daemon.WaitForCount("workers=1", 2)
+	s.waitForTX("software")
+	s.Server.Must(s.Server.Netlink.LinkSetUp(s.Server.Link(s.Name)))
+	daemon.WaitForCount("workers=1", 3)
+	s.waitForTX("hardware")
+}
+
 // The simulated NIC is built for 6.12 alone: 6.1 has no way to its timestamps from XDP.
 func TestHardwareTimestamps(t *testing.T) {
 	t.Run("refused where there are none", func(t *testing.T) {
@@ -296,5 +344,7 @@ func TestHardwareTimestamps(t *testing.T) {
 		t.Run("habits", testDriversHabits)
 		t.Run("stepped and steered", testClockSteppedAndSteered)
 		t.Run("settings", testOthersSettingsAreKept)
+		t.Run("a single stamp", testASingleStampIsLeftToItsUser)
+		t.Run("comes and goes", testAClockThatComesAndGoes)
 	}
 }

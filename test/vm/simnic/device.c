@@ -16,7 +16,8 @@ MODULE_DESCRIPTION("Simulated NICs with hardware timestamps, for xdpntp's tests"
 	module_param(name, type, 0444); \
 	MODULE_PARM_DESC(name, description)
 
-static bool no_zero_copy, no_rx_in_xdp, ptp_only;
+static bool no_zero_copy, no_rx_in_xdp, ptp_only, clock_when_up;
+static char *poses_as = "simnic";
 bool one_in_flight, batch_stamp, no_metadata, precise;
 unsigned int lose_every, delay_ms, skew_every;
 
@@ -27,6 +28,8 @@ HABIT(bool, one_in_flight, "one transmit timestamp at a time, by socket");
 HABIT(bool, batch_stamp, "one transmit timestamp for each AF_XDP batch");
 HABIT(bool, no_metadata, "refuse XDP frame metadata");
 HABIT(bool, precise, "offer PTP_SYS_OFFSET_PRECISE");
+HABIT(bool, clock_when_up, "show no clock while the link is down");
+HABIT(charp, poses_as, "the driver name to give");
 HABIT(uint, lose_every, "lose one timestamp in so many");
 HABIT(uint, skew_every, "make one timestamp in so many 40 ms early");
 HABIT(uint, delay_ms, "hold transmit timestamps and completions back");
@@ -139,7 +142,7 @@ static int sim_ts_info(struct net_device *dev, struct kernel_ethtool_ts_info *in
 {
 	info->so_timestamping = SOF_TIMESTAMPING_TX_SOFTWARE | SOF_TIMESTAMPING_TX_HARDWARE |
 				SOF_TIMESTAMPING_RX_HARDWARE | SOF_TIMESTAMPING_RAW_HARDWARE;
-	info->phc_index = phc_index();
+	info->phc_index = clock_when_up && !netif_running(dev) ? -1 : phc_index();
 	info->tx_types = BIT(HWTSTAMP_TX_OFF) | BIT(HWTSTAMP_TX_ON) | BIT(HWTSTAMP_TX_ONESTEP_SYNC);
 	/* As some drivers do, it claims ALL even when it will refuse it. */
 	info->rx_filters = BIT(HWTSTAMP_FILTER_NONE) | BIT(HWTSTAMP_FILTER_ALL) |
@@ -154,7 +157,13 @@ static int sim_link_settings(struct net_device *dev, struct ethtool_link_ksettin
 	return 0;
 }
 
+static void sim_driver_info(struct net_device *dev, struct ethtool_drvinfo *info)
+{
+	strscpy(info->driver, poses_as, sizeof(info->driver));
+}
+
 static const struct ethtool_ops ethtool_ops = {
+	.get_drvinfo = sim_driver_info,
 	.get_ts_info = sim_ts_info,
 	.get_link_ksettings = sim_link_settings,
 };

@@ -12,6 +12,9 @@ type zeroCopy struct {
 	sender *xsk.Sender
 	stamps []Stamp
 	last   int64
+	// singly means that the NIC has been seen to share or skip timestamps. Those
+	// frames have no driver's to fall back on, so from then on only a lone one goes this way.
+	singly bool
 }
 
 // NewZeroCopy makes a transmitter that falls back on another, and closes that.
@@ -20,8 +23,10 @@ func NewZeroCopy(sender *xsk.Sender, fallback Transmitter) Transmitter {
 }
 
 func (z *zeroCopy) Send(frames [][]byte) int {
-	if sent := z.sender.Send(frames); sent > 0 {
-		return sent
+	if !z.singly || len(frames) == 1 && !z.sender.Busy() {
+		if sent := z.sender.Send(frames); sent > 0 {
+			return sent
+		}
 	}
 	return z.Transmitter.Send(frames)
 }
@@ -40,7 +45,7 @@ func (z *zeroCopy) Collect() (stamps []Stamp, more bool) {
 		if s.Stamp != 0 {
 			z.stamps = appendStamp(z.stamps, Stamp{Hardware: s.Stamp, Shared: shared}, s.Frame)
 		}
-		z.last = s.Stamp
+		z.last, z.singly = s.Stamp, z.singly || shared || s.Stamp == 0
 	}
 	return z.stamps, true
 }

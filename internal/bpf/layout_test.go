@@ -1,0 +1,55 @@
+package bpf
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf/btf"
+)
+
+// describe writes a line for each field of a struct, and of the structs within it.
+func describe(out *strings.Builder, path string, t btf.Type) {
+	switch t := btf.UnderlyingType(t).(type) {
+	case *btf.Array:
+		describe(out, path+"[]", t.Type)
+	case *btf.Struct:
+		for _, m := range t.Members {
+			if size, _ := btf.Sizeof(m.Type); !strings.HasPrefix(m.Name, "unused") {
+				fmt.Fprintf(out, "%s.%s at %d size %d\n", path, m.Name, m.Offset.Bytes(), size)
+				describe(out, path+"."+m.Name, m.Type)
+			}
+		}
+	}
+}
+
+// Pinned maps outlive the binary that made them. A release may add to a layout's
+// record; to change a line of it takes a new version, and a migration.
+func TestTheLayoutIsAsRecorded(t *testing.T) {
+	spec, err := Spec()
+	if err != nil {
+		t.Fatal(err)
+	}
+	var out strings.Builder
+	for _, name := range PinnedMaps {
+		m := spec.Maps[name]
+		fmt.Fprintf(&out, "%s %s key %d value %d entries %d\n", name, m.Type, m.KeySize, m.ValueSize, m.MaxEntries)
+		describe(&out, name, m.Value)
+	}
+	for _, why := range slices.Sorted(maps.Keys(ReasonNames)) {
+		fmt.Fprintf(&out, "reason %d %s\n", why, ReasonNames[why])
+	}
+	for _, event := range slices.Sorted(maps.Keys(EventNames)) {
+		fmt.Fprintf(&out, "event %d %s\n", event, EventNames[event])
+	}
+	fmt.Fprintf(&out, "bits: mark %d, scale %d, delay %d, bucket time %d, bucket tick %d, cap tick %d, epoch %d\n",
+		MarkBits, ScaleShift, PairDelayBits, BucketTimeBits, BucketTickBits, CapTickBits, EpochBits)
+
+	path := fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion)
+	if recorded, err := os.ReadFile(path); string(recorded) != out.String() {
+		t.Errorf("%s (read error: %v) differs from the layout, which is:\n%s", path, err, out.String())
+	}
+}

@@ -1,0 +1,53 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+
+	"xdpntp/internal/nic"
+	"xdpntp/loader"
+	"xdpntp/userspace"
+)
+
+func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error {
+	c, log := d.config, d.log.With("interface", s.Name)
+	s.shape, _ = nic.ReadShape(s.Ifindex) // Start says why not
+	ctx, cancel := context.WithCancel(context.Background())
+	wait, err := d.server.Start(ctx, userspace.Interface{
+		Ifindex: s.Ifindex, Maps: s.Maps, HardwareRX: s.HardwareRX, Timestamps: timestamps,
+		ZeroCopy: c.ZeroCopy && s.Mode == loader.Native, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
+	}, log)
+	if err != nil {
+		cancel()
+		return fmt.Errorf("%s: %w", s.Name, err)
+	}
+	s.stopWorkers = d.start(func(stopping context.Context) error {
+		defer context.AfterFunc(stopping, cancel)()
+		return wait()
+	})
+	log.Info("serving", "xdp_mode", s.Mode, "adopted", s.Existed, "workers", s.Maps.Workers())
+	return nil
+}
+
+// restartWorkers loses no request that XDP can answer meanwhile. A daemon that
+// is already serving had better go on with software timestamps than with no workers.
+func (d *daemon) restartWorkers(s *served) {
+	for _, timestamps := range []userspace.Timestamps{userspace.Timestamps(d.config.Timestamps), userspace.Software} {
+		s.stopWorkers.stop()
+		err := d.startWorkers(s, timestamps)
+		if err == nil {
+			return
+		}
+		d.log.Error("the workers did not start as configured", "timestamps", timestamps, "reason", err)
+	}
+}
+
+// followShapes sets the workers up again for new queues, a new ring size or a
+// clock that has come or gone.
+func (d *daemon) followShapes() {
+	for _, s := range d.served {
+		if shape, err := nic.ReadShape(s.Ifindex); err == nil && shape != s.shape {
+			d.restartWorkers(s)
+		}
+	}
+}

@@ -1,0 +1,19 @@
+package nic
+
+import "github.com/vishvananda/netlink"
+
+// Shape is all that an interface's workers are set up for. No change in it is announced.
+type Shape struct {
+	Queues, RingSize int
+	Stamping         Stamping
+}
+
+// ReadShape fails if the interface is gone.
+func ReadShape(ifindex int) (Shape, error) {
+	iface, err := netlink.LinkByIndex(ifindex)
+	if err != nil {
+		return Shape{}, err
+	}
+	queues, err := Queues(ifindex)
+	return Shape{queues, RingSize(iface.Attrs().Name), ReadStamping(iface)}, err
+}
