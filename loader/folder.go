@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/maps"
 )
 
 // folder is one interface's pins: its maps, and its link if it is persistent.
@@ -128,37 +129,6 @@ func (f *folder) openLink() (link.Link, error) {
 	return l, err
 }
 
-func (f *folder) loadMaps() (map[string]*ebpf.Map, error) {
-	if v := f.identity.LayoutVersion; v != bpf.LayoutVersion {
-		return nil, fmt.Errorf("its maps have layout version %d, and this xdpntp reads version %d", v, bpf.LayoutVersion)
-	}
-	spec, err := bpf.Spec()
-	if err != nil {
-		return nil, err
-	}
-	loaded := make(map[string]*ebpf.Map)
-	for _, name := range bpf.PinnedMaps {
-		m, err := ebpf.LoadPinnedMap(filepath.Join(f.path, name), nil)
-		if err == nil {
-			if loaded[name] = m; name == bpf.PairsMap || name == bpf.BucketsMap {
-				spec.Maps[name].MaxEntries = m.MaxEntries()
-			}
-			err = spec.Maps[name].Compatible(m)
-		}
-		if err != nil {
-			closeMaps(loaded)
-			return nil, fmt.Errorf("opening the pinned %s map: %w", name, err)
-		}
-	}
-	return loaded, nil
-}
-
-func closeMaps(all map[string]*ebpf.Map) {
-	for _, m := range all {
-		m.Close()
-	}
-}
-
 func (f *folder) describe() *Attachment {
 	return &Attachment{
 		Name: f.name(), Ifindex: int(f.identity.Ifindex), Existed: true, Persistent: f.persistent(),
@@ -167,20 +137,16 @@ func (f *folder) describe() *Attachment {
 }
 
 // open returns the attachment without holding it.
-func (f *folder) open() (*Attachment, error) {
-	a := f.describe()
+func (f *folder) open() (a *Attachment, err error) {
+	a = f.describe()
 	a.Busy = f.held()
-	raw, err := f.loadMaps()
-	switch {
-	case err != nil && a.Busy:
-		return nil, fmt.Errorf("%w; restart the daemon to replace them", err)
-	case err != nil:
-		return nil, fmt.Errorf("%w; run `xdpntp attach` to replace them", err)
+	switch a.Maps, err = maps.Open(f.path); {
+	case err == nil:
+		return a, nil
+	case a.Busy:
+		return nil, fmt.Errorf("%w; restart the daemon to replace the maps", err)
 	}
-	if a.Maps, err = openMaps(raw); err != nil {
-		return nil, err
-	}
-	return a, nil
+	return nil, fmt.Errorf("%w; run `xdpntp attach` to replace the maps", err)
 }
 
 func (f *folder) detach() error {

@@ -67,8 +67,8 @@ type Options struct {
 }
 
 // Attach puts the program on every interface, or on none; a bond stands for its
-// members. Where it is already
-// pinned, it is replaced by this binary's in one step, and keeps its maps.
+// members. Where it is already pinned, it is replaced by this binary's in one
+// step, and keeps its maps.
 //
 // The caller holds each interface until Close, and no other process can.
 func Attach(names []string, options Options) (attachments []*Attachment, err error) {
@@ -79,7 +79,7 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 	if err != nil {
 		return nil, err
 	}
-	if err := checkPrivileges(); err != nil {
+	if err := ProbePrivileges(); err != nil {
 		return nil, err
 	}
 	pins, err := openPinDir(options.PinDir, true)
@@ -141,7 +141,7 @@ func Reload(attachments []*Attachment, gate *maps.Gate) (err error) {
 // a running daemon, and returns the names of those that had it. It changes
 // nothing if one of the names is wrong. No names means all in this network namespace.
 func Detach(names []string, pinDir string) (detached []string, err error) {
-	if err := checkPrivileges(); err != nil {
+	if err := ProbePrivileges(); err != nil {
 		return nil, err
 	}
 	pins, err := openPinDir(pinDir, false)
@@ -200,18 +200,3 @@ func List(pinDir string) ([]*Attachment, error) {
 	}
 	return attachments, nil
 }
-
-func checkPrivileges() error {
-	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
-	var data [2]unix.CapUserData
-	if err := unix.Capget(&header, &data[0]); err != nil {
-		return fmt.Errorf("reading this process's capabilities: %w", err)
-	}
-	has := func(c int) bool { return data[c/32].Effective&(1<<(c%32)) != 0 }
-	if has(unix.CAP_NET_ADMIN) && (has(unix.CAP_SYS_ADMIN) || has(unix.CAP_BPF) && has(unix.CAP_PERFMON)) {
-		return nil
-	}
-	return errNoPrivilege
-}
-
-var errNoPrivilege = fmt.Errorf("%w: permission denied; run as root, or grant CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK", ErrUnavailable)

@@ -26,9 +26,8 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 	}
 	defer os.RemoveAll(staged)
 
-	err = p.raw[bpf.IdentityMap].Put(uint32(0), &f.identity)
-	for name, m := range p.raw {
-		err = errors.Join(err, pinAgain(m.FD(), filepath.Join(staged, name)))
+	if err = a.Maps.Pin(staged); err == nil {
+		err = writeIdentity(staged, &f.identity)
 	}
 	if a.Persistent {
 		err = errors.Join(err, pinLink(a.link, filepath.Join(staged, linkPin)))
@@ -71,18 +70,13 @@ func (p *plan) newFolder() (*folder, error) {
 	return &folder{path: filepath.Join(p.pins.path, folderName(&id)), identity: id}, nil
 }
 
-// pinAgain gives a map one more pin. Map.Pin would move the one that it has.
-func pinAgain(fd int, path string) error {
-	dup, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	m, err := ebpf.NewMapFromFD(dup)
+func writeIdentity(folder string, id *bpf.Identity) error {
+	m, err := ebpf.LoadPinnedMap(filepath.Join(folder, bpf.IdentityMap), nil)
 	if err != nil {
 		return err
 	}
 	defer m.Close()
-	return m.Pin(path)
+	return m.Put(uint32(0), id)
 }
 
 // pinLink gives a link one more pin.

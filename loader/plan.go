@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -23,7 +22,6 @@ type plan struct {
 
 	existing   *folder
 	attachment *Attachment
-	raw        map[string]*ebpf.Map
 	programs   programs
 	// freshMaps means that the maps have yet to be pinned.
 	freshMaps bool
@@ -44,24 +42,22 @@ func (p *plan) load(first *plan) (err error) {
 		return err
 	}
 
-	if p.freshMaps = p.raw == nil; p.freshMaps {
+	a, sizes := p.attachment, p.options.Sizes
+	if p.freshMaps = a.Maps == nil; p.freshMaps {
 		shared, done := p.sharedTables(first)
-		p.raw, err = newMaps(p.options.Sizes, shared)
+		a.Maps, err = maps.New(sizes, shared)
 		if done(); err != nil {
-			return err
+			return loadError(err)
 		}
 	}
-	if p.attachment.Maps, err = openMaps(p.raw); err != nil {
-		return err
-	}
-	if p.options.Shared == nil && p.options.Sizes != (maps.Sizes{}) && !hasSizes(p.raw, p.options.Sizes) {
-		p.attachment.Warning = "the pinned tables keep the sizes that they were made with; to change pairs or rate-clients, detach every interface first"
+	if p.options.Shared == nil && sizes != (maps.Sizes{}) && !a.Maps.Has(sizes) {
+		a.Warning = "the pinned tables keep the sizes that they were made with; to change pairs or rate-clients, detach every interface first"
 	}
 	var bindTo int
 	if p.options.HardwareRX && nic.ReadStamping(p.iface).RXObstacle == "" {
 		bindTo = attrs.Index
 	}
-	p.programs, err = loadPrograms(p.attachment.Maps, p.options.Gate, bindTo)
+	p.programs, err = loadPrograms(a.Maps, p.options.Gate, bindTo)
 	return err
 }
 
@@ -88,7 +84,7 @@ func (p *plan) adopt() (err error) {
 		return fmt.Errorf("opening its pinned link: %w", err)
 	}
 	// Maps that cannot be read as ours are replaced, never misread.
-	if p.raw, err = p.existing.loadMaps(); err != nil {
+	if p.attachment.Maps, err = maps.Open(p.existing.path); err != nil {
 		p.attachment.Warning = fmt.Sprintf("pairs, rates and counters start afresh in new maps: %v", err)
 	}
 	return nil

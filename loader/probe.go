@@ -1,28 +1,23 @@
 package loader
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"xdpntp/maps"
 )
 
-// ProbePrivileges says why this process may not load and attach the program.
-func ProbePrivileges() error { return checkPrivileges() }
-
 // ProbeKernel loads the program without attaching it, and says why it cannot.
 func ProbeKernel() error {
-	if err := checkPrivileges(); err != nil {
+	if err := ProbePrivileges(); err != nil {
 		return err
 	}
-	raw, err := newMaps(maps.Sizes{}, nil)
+	set, err := maps.New(maps.Sizes{}, nil)
 	if err != nil {
-		return err
-	}
-	set, err := openMaps(raw)
-	if err != nil {
-		return err
+		return loadError(err)
 	}
 	defer set.Close()
 	loaded, err := loadPrograms(set, new(maps.Policy).Compile(), 0)
@@ -46,3 +41,19 @@ func ProbeInterface(ifindex int, pinDir string) (attached bool, err error) {
 	}
 	return false, checkVacant(iface)
 }
+
+// ProbePrivileges says why this process may not load and attach the program.
+func ProbePrivileges() error {
+	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
+	var data [2]unix.CapUserData
+	if err := unix.Capget(&header, &data[0]); err != nil {
+		return fmt.Errorf("reading this process's capabilities: %w", err)
+	}
+	has := func(c int) bool { return data[c/32].Effective&(1<<(c%32)) != 0 }
+	if has(unix.CAP_NET_ADMIN) && (has(unix.CAP_SYS_ADMIN) || has(unix.CAP_BPF) && has(unix.CAP_PERFMON)) {
+		return nil
+	}
+	return errNoPrivilege
+}
+
+var errNoPrivilege = fmt.Errorf("%w: permission denied; run as root, or grant CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK", ErrUnavailable)

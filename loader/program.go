@@ -7,51 +7,8 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/bpf"
 	"xdpntp/maps"
 )
-
-// newMaps makes an interface's maps. shared, if not nil, has some of them already.
-func newMaps(sizes maps.Sizes, shared *maps.Shared) (map[string]*ebpf.Map, error) {
-	spec, err := bpf.Spec()
-	if err != nil {
-		return nil, err
-	}
-	sizes.Apply(spec)
-	made := make(map[string]*ebpf.Map)
-	for _, name := range bpf.PinnedMaps {
-		var m *ebpf.Map
-		if shared != nil && shared.Raw(name) != nil {
-			m, err = shared.Raw(name).Clone()
-		} else {
-			m, err = ebpf.NewMap(spec.Maps[name])
-		}
-		if err != nil {
-			closeMaps(made)
-			return nil, loadError(err)
-		}
-		made[name] = m
-	}
-	return made, nil
-}
-
-func hasSizes(raw map[string]*ebpf.Map, sizes maps.Sizes) bool {
-	spec, err := bpf.Spec()
-	if err != nil {
-		return false
-	}
-	sizes.Apply(spec)
-	return spec.Maps[bpf.PairsMap].Compatible(raw[bpf.PairsMap]) == nil && spec.Maps[bpf.BucketsMap].Compatible(raw[bpf.BucketsMap]) == nil
-}
-
-// openMaps makes views of maps, and closes the maps if it cannot.
-func openMaps(raw map[string]*ebpf.Map) (*maps.Set, error) {
-	set, err := maps.Open(raw)
-	if err != nil {
-		closeMaps(raw)
-	}
-	return set, err
-}
 
 // programs is the program in the forms that one interface may need.
 type programs struct {
@@ -62,18 +19,11 @@ type programs struct {
 // loadPrograms loads the program for an interface's maps. An ifindex other than
 // 0 asks for one that is bound to that device as well.
 func loadPrograms(set *maps.Set, gate *maps.Gate, ifindex int) (p programs, err error) {
-	spec, err := bpf.Spec()
-	if err != nil {
-		return p, err
-	}
-	if p.plain, err = set.Load(spec.Copy(), bpf.Program, gate); err != nil {
+	if p.plain, err = set.Load(gate, 0); err != nil {
 		return p, loadError(err)
 	}
 	if ifindex != 0 {
-		spec.Programs[bpf.BoundProgram].Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
-		spec.Programs[bpf.BoundProgram].Ifindex = uint32(ifindex)
-		// Where the kernel will not bind a program, the plain one serves.
-		p.bound, _ = set.Load(spec, bpf.BoundProgram, gate)
+		p.bound, _ = set.Load(gate, ifindex) // where the kernel will not bind a program, the plain one serves
 	}
 	return p, nil
 }

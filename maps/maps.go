@@ -23,23 +23,19 @@ type Set struct {
 	queues   []bpf.Queue
 }
 
-// Open makes views of the maps, by name, and owns them if it succeeds.
-func Open(raw map[string]*ebpf.Map) (*Set, error) {
-	s := &Set{raw: raw}
-	settings, err1 := mapArray[bpf.Settings](&s.own, raw, bpf.SettingsMap)
-	clock, err2 := mapArray[bpf.Clock](&s.own, raw, bpf.ClockMap)
-	nic, err3 := mapArray[bpf.NICClock](&s.own, raw, bpf.NICClockMap)
-	queues, err4 := mapArray[bpf.Queue](&s.own, raw, bpf.QueuesMap)
-	err := errors.Join(err1, err2, err3, err4)
+func (s *Set) mapViews() error {
+	settings, err1 := mapArray[bpf.Settings](&s.own, s.raw, bpf.SettingsMap)
+	clock, err2 := mapArray[bpf.Clock](&s.own, s.raw, bpf.ClockMap)
+	nic, err3 := mapArray[bpf.NICClock](&s.own, s.raw, bpf.NICClockMap)
+	queues, err4 := mapArray[bpf.Queue](&s.own, s.raw, bpf.QueuesMap)
+	if err := errors.Join(err1, err2, err3, err4); err != nil {
+		return err
+	}
+	shared, err := openShared(s.raw)
 	if err == nil {
-		s.Shared, err = openShared(raw)
+		s.Shared, s.settings, s.clock, s.nic, s.queues = shared, &settings[0], &clock[0], &nic[0], queues
 	}
-	if err != nil {
-		s.own.unmap()
-		return nil, err
-	}
-	s.settings, s.clock, s.nic, s.queues = &settings[0], &clock[0], &nic[0], queues
-	return s, nil
+	return err
 }
 
 // Close releases the views. Nothing obtained from s may be used afterwards.

@@ -2,15 +2,10 @@ package maps
 
 import (
 	"cmp"
-	"encoding/binary"
-	"fmt"
 	"math"
 	"math/bits"
 	"net"
 	"net/netip"
-	"sync/atomic"
-
-	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/ntp"
@@ -88,38 +83,3 @@ func (g *Gate) MinPoll() int8 { return g.policy.MinPoll }
 
 // NTPv5 reports whether that version is served.
 func (g *Gate) NTPv5() bool { return g.policy.V5 != 0 }
-
-// Load has the verifier check a program with a policy built in, against the maps.
-func (s *Set) Load(spec *ebpf.CollectionSpec, name string, g *Gate) (*ebpf.Program, error) {
-	policy := g.policy
-	policy.HashKey, policy.PairSetBits, policy.BucketMask = s.census.HashKey, s.pairs.setBits, uint32(len(s.buckets)-1)
-	if err := spec.Variables[bpf.PolicyVariable].Set(&policy); err != nil {
-		return nil, err
-	}
-	spec.Programs = map[string]*ebpf.ProgramSpec{name: spec.Programs[name]}
-	spec.Maps[bpf.PairsMap].MaxEntries, spec.Maps[bpf.BucketsMap].MaxEntries = uint32(len(s.pairs.sets)), uint32(len(s.buckets))
-	spec.Maps[bpf.RulesMap].MaxEntries = max(policy.RuleSlots, 1)
-	spec.Maps[bpf.KeyIDsMap].MaxEntries = uint32(max(len(g.keyIDs), 1))
-	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: s.raw})
-	if err != nil {
-		return nil, err
-	}
-	defer collection.Close()
-
-	for _, id := range g.keyIDs {
-		if err := collection.Maps[bpf.KeyIDsMap].Put(binary.BigEndian.AppendUint32(nil, id), uint8(1)); err != nil {
-			return nil, fmt.Errorf("writing the key IDs: %w", err)
-		}
-	}
-	var mapped mappings
-	defer mapped.unmap()
-	rules, err := mapArray[bpf.Boundary](&mapped, collection.Maps, bpf.RulesMap)
-	if err != nil {
-		return nil, fmt.Errorf("writing the access rules: %w", err)
-	}
-	layOutAsHeap(rules, 1, g.boundaries)
-	return collection.DetachProgram(name), nil
-}
-
-// Loaded notes, for status, that a program with a policy is now running.
-func (s *Set) Loaded(g *Gate) { atomic.StoreUint64(&s.settings.Port, uint64(g.policy.Port)) }

@@ -27,20 +27,22 @@ type Sizes struct {
 	Pairs, Clients int
 }
 
-// Apply sizes the maps that a program is to be given.
-func (z Sizes) Apply(spec *ebpf.CollectionSpec) {
-	spec.Maps[bpf.PairsMap].MaxEntries, spec.Maps[bpf.BucketsMap].MaxEntries = z.sets()
-}
-
-func (z Sizes) sets() (pairs, buckets uint32) {
+// entries returns how many sets each table has, by its map's name.
+func (z Sizes) entries() map[string]uint32 {
 	power := func(count, ways int) uint32 { return 1 << bits.Len(uint(max(count-1, 0)/ways)) }
-	return max(power(z.Pairs, bpf.PairWays), 1<<bpf.MinPairSetBits), power(z.Clients, bpf.BucketWays)
+	return map[string]uint32{
+		bpf.PairsMap:   max(power(z.Pairs, bpf.PairWays), 1<<bpf.MinPairSetBits),
+		bpf.BucketsMap: power(z.Clients, bpf.BucketWays),
+	}
 }
 
 // NewShared makes the tables in ordinary memory, for a server without BPF.
 func NewShared(sizes Sizes) *Shared {
-	pairs, buckets := sizes.sets()
-	s := &Shared{pairs: pairsIn(make([]bpf.PairSet, pairs)), buckets: make([]bpf.BucketSet, buckets), census: new(bpf.Census)}
+	entries := sizes.entries()
+	s := &Shared{
+		pairs:   pairsIn(make([]bpf.PairSet, entries[bpf.PairsMap])),
+		buckets: make([]bpf.BucketSet, entries[bpf.BucketsMap]), census: new(bpf.Census),
+	}
 	s.makeKey()
 	return s
 }
@@ -75,8 +77,11 @@ func (s *Shared) makeKey() {
 // Clone returns a view of the same BPF maps that is closed apart from this one.
 func (s *Shared) Clone() (*Shared, error) { return openShared(s.raw) }
 
-// Raw returns one of the BPF maps by name, or nil if that is not shared.
-func (s *Shared) Raw(name string) *ebpf.Map { return s.raw[name] }
+// Has reports whether the tables are as large as they would be made for sizes, and no larger.
+func (s *Shared) Has(sizes Sizes) bool {
+	entries := sizes.entries()
+	return len(s.pairs.sets) == int(entries[bpf.PairsMap]) && len(s.buckets) == int(entries[bpf.BucketsMap])
+}
 
 // Close releases the views. Nothing obtained from s may be used afterwards.
 func (s *Shared) Close() {

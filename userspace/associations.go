@@ -3,18 +3,13 @@ package userspace
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"math"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
-	"xdpntp/internal/bpf"
 	"xdpntp/internal/keys"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sock"
@@ -124,43 +119,6 @@ func (a *associated) every(ctx context.Context, interval time.Duration, send fun
 	}
 }
 
-// talker is what peers and broadcasts have in common.
-type talker struct {
-	Target
-	ifindex int
-	failing bool
-	// line is served time less monotonic time, as it was at the last packet.
-	line ntp.Timestamp
-}
-
-// jumped reports whether served time has jumped since the last call, an interval
-// ago, so that the times kept from before are no use.
-func (t *talker) jumped(m *moment, now ntp.Timestamp, interval time.Duration) bool {
-	last := t.line
-	t.line = now.Add(-m.now.Mono)
-	return t.line.Sub(last).Abs() > interval/100+time.Millisecond
-}
-
-// header starts a packet, and returns the time at which it will leave.
-func (t *talker) header(m *moment, mode ntp.Mode, interval time.Duration) (ntp.Header, ntp.Timestamp) {
-	h := ntp.Header{Version: 4, Mode: mode, Poll: int8(math.Round(math.Log2(interval.Seconds())))}
-	m.clock.Describe(&h, m.now.TAI, m.clock.Time(m.now.TAI))
-	return h, m.clock.Time(m.current())
-}
-
-func (t *talker) transmit(a *associated, h *ntp.Header) bool {
-	packet := h.Append(nil)
-	if t.Key != nil {
-		packet = t.Key.Sign(packet, h.Version)
-	}
-	err := sock.SendTo(a.socket.fdFor(t.Address.Addr()), packet, t.Address, t.ifindex, a.TTL, unix.SOF_TIMESTAMPING_TX_SOFTWARE)
-	if err != nil && !t.failing {
-		a.log.Warn(fmt.Sprintf("cannot send to %s", t.Address), "reason", err)
-	}
-	t.failing = err != nil
-	return err == nil
-}
-
 // left gives one of our own packets its transmit timestamp.
 func (a *associated) left(packet *ntp.Header, at ntp.Timestamp) {
 	a.mu.Lock()
@@ -176,25 +134,4 @@ func (a *associated) left(packet *ntp.Header, at ntp.Timestamp) {
 // manycasts reports whether a group or broadcast address is one that we answer at.
 func (a *associated) manycasts(asked netip.Addr) bool {
 	return a != nil && slices.ContainsFunc(a.Manycast, func(group netip.Addr) bool { return group.WithZone("") == asked })
-}
-
-type broadcast struct {
-	talker
-	state ntp.Broadcaster
-}
-
-func (b *broadcast) send(a *associated, m *moment) bool {
-	h, now := b.header(m, ntp.ModeBroadcast, a.BroadcastInterval)
-	if b.jumped(m, now, a.BroadcastInterval) || !h.Synchronised() {
-		b.state = ntp.Broadcaster{}
-	}
-	if !h.Synchronised() {
-		return false
-	}
-	if b.state.Send(&h, now); b.transmit(a, &h) {
-		a.socket.counters.Count(bpf.BroadcastSent)
-	} else {
-		b.state = ntp.Broadcaster{}
-	}
-	return true
 }

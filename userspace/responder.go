@@ -28,9 +28,9 @@ type responder struct {
 	secrets      *Secrets
 	associations *associated
 
-	// sending is when the last reply was made, and unread how many have been made since the clock was read.
+	// sending is when the last reply was made, and shares how many more may share that reading.
 	sending ntp.TAI
-	unread  int
+	shares  int
 	request ntp.Packet
 	nts     nts.Responder
 	reply   [2 * maxDatagram]byte
@@ -43,7 +43,6 @@ func (r *responder) begin() {
 		r.associations = r.socket.associated.Load()
 	}
 	r.read(r.server)
-	r.sending, r.unread = r.now.TAI, 0
 }
 
 // respond returns the reply to a datagram, which lasts until the next call, or
@@ -71,10 +70,10 @@ func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI,
 		header  ntp.Header
 		outcome ntp.Outcome
 	)
-	// An interleaved reply's time only stands in for its stamp, so a few share a reading.
-	const sharing = 8
-	if r.unread++; r.unread == sharing || r.socket != nil || len(payload) > ntp.HeaderLen || !request.Origin.Saved() {
-		r.sending, r.unread = r.current(), 0
+	// An interleaved reply's time only stands in for its stamp, so a worker's
+	// plain ones share a reading, a few at a time.
+	if r.shares--; r.shares < 0 || r.socket != nil || len(payload) > ntp.HeaderLen || !request.Origin.Saved() {
+		r.sending, r.shares = r.current(), 7
 	}
 	x := ntp.Exchange{
 		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.sending,

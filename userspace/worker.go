@@ -2,12 +2,9 @@ package userspace
 
 import (
 	"context"
-	"encoding/binary"
 	"log/slog"
 	"time"
 
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/frame"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sock"
 	"xdpntp/maps"
@@ -32,14 +29,6 @@ type worker struct {
 	requests   [xsk.Batch]handedOver
 	lookups    [2 * xsk.Batch]ntp.Timestamp
 }
-
-// handedOver is a frame from the program.
-type handedOver struct {
-	frame.Datagram
-	received ntp.TAI
-}
-
-var handoverLen = binary.Size(bpf.Handover{})
 
 // newWorker has the program send a queue's interleaved requests to a worker,
 // which must be run at once. h is nil for software timestamps.
@@ -139,42 +128,4 @@ func (w *worker) drain() {
 	for deadline := time.Now().Add(inFlight); w.serveBatch() || time.Now().Before(deadline); {
 		time.Sleep(time.Millisecond)
 	}
-}
-
-// serveBatch answers the requests that are waiting, and reports whether any were.
-func (w *worker) serveBatch() bool {
-	frames := w.ring.Receive()
-	if len(frames) == 0 {
-		return false
-	}
-	w.begin()
-	for i := range w.parse(frames) {
-		w.serve(&w.requests[i])
-	}
-	w.flush()
-	w.ring.Release()
-	w.taken += uint64(len(frames))
-	w.queue.SetTaken(w.taken)
-	if w.ledger.owed > 0 {
-		w.improvePairs(w.stamped.Collect)
-	}
-	return true
-}
-
-// parse fills w.requests, and fetches ahead the pairs that they will need.
-func (w *worker) parse(frames [][]byte) (count int) {
-	lookups := w.lookups[:0]
-	for _, f := range frames {
-		r := &w.requests[count]
-		if len(f) < handoverLen || r.Parse(f[handoverLen:]) != bpf.None || len(r.Payload) < ntp.HeaderLen {
-			w.counters.Drop(bpf.Malformed)
-			continue
-		}
-		r.received, count = ntp.TAI(binary.NativeEndian.Uint64(f)), count+1
-		if earlier := ntp.PairAskedFor(r.Payload); earlier.Saved() {
-			lookups = append(lookups, earlier, w.clock.Time(r.received))
-		}
-	}
-	w.pairs.Warm(lookups)
-	return count
 }

@@ -123,16 +123,6 @@ func (s Spec) Socket() string {
 	return ""
 }
 
-func (s Spec) String() string {
-	switch {
-	case s.kind == "":
-		return kindAuto
-	case s.address == "":
-		return s.kind
-	}
-	return s.kind + ":" + s.address
-}
-
 // open makes the source. ownPort is where our own UDP socket listens, or 0.
 func (s Spec) open(ownPort uint16, holdover time.Duration) source {
 	daemon := func(address string) source { return &ntpSource{address: address, ownPort: ownPort} }

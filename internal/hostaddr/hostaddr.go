@@ -2,7 +2,6 @@
 package hostaddr
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -10,7 +9,6 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/maps"
@@ -160,25 +158,4 @@ func broadcast(addr netip.Addr, mask net.IPMask) netip.Addr {
 		b[i] |= ^mask[len(mask)-4+i]
 	}
 	return netip.AddrFrom4(b)
-}
-
-// Changes signals when an interface or an address may have changed, until the
-// context ends.
-func Changes(ctx context.Context) (<-chan struct{}, error) {
-	socket, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
-	if err != nil {
-		return nil, fmt.Errorf("subscribing to address changes: %w", err)
-	}
-	context.AfterFunc(ctx, socket.Close)
-	changes := make(chan struct{}, 1)
-	go func() {
-		// An error means lost messages, and so a change like any other.
-		for _, _, _ = socket.Receive(); ctx.Err() == nil; _, _, _ = socket.Receive() {
-			select {
-			case changes <- struct{}{}:
-			default:
-			}
-		}
-	}()
-	return changes, nil
 }

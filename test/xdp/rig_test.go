@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"strings"
 	"testing"
 	"time"
 
@@ -64,22 +63,8 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	r := &rig{must: lab.New(t).Must}
-	spec, err := bpf.Spec()
-	r.must(err)
-	sizes.Apply(spec)
-	spec.Programs = nil
-	delete(spec.Maps, bpf.RulesMap)
-	delete(spec.Maps, bpf.KeyIDsMap)
-	collection, err := ebpf.NewCollection(spec)
-	r.must(err)
-	t.Cleanup(collection.Close)
-	own := make(map[string]*ebpf.Map)
-	for name, m := range collection.Maps {
-		if !strings.HasPrefix(name, ".") {
-			own[name] = m
-		}
-	}
-	r.Set, err = maps.Open(own)
+	var err error
+	r.Set, err = maps.New(sizes, nil)
 	r.must(err)
 	t.Cleanup(func() { r.program.Close(); r.Close() })
 	r.load(maps.Policy{})
@@ -93,11 +78,10 @@ var sizes = maps.Sizes{Clients: 256}
 
 // load has the verifier take the program with a policy.
 func (r *rig) load(policy maps.Policy) *maps.Gate {
-	spec, err := bpf.Spec()
-	r.must(err)
+	var err error
 	r.program.Close()
 	gate := policy.Compile()
-	r.program, err = r.Load(spec, bpf.Program, gate)
+	r.program, err = r.Load(gate, 0)
 	r.must(err)
 	return gate
 }

@@ -1,11 +1,22 @@
 package userspace
 
 import (
+	"encoding/binary"
 	"time"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/frame"
+	"xdpntp/internal/ntp"
 	"xdpntp/userspace/internal/stamp"
 )
+
+// handedOver is a frame from the program.
+type handedOver struct {
+	frame.Datagram
+	received ntp.TAI
+}
+
+var handoverLen = binary.Size(bpf.Handover{})
 
 // outbox is replies that wait to be sent together.
 type outbox struct {
@@ -17,6 +28,44 @@ type outbox struct {
 // maxBasicWait is how long a basic reply may wait for others in its batch. Its
 // transmit time ages meanwhile, so a lone request's does not wait at all.
 const maxBasicWait = 25 * time.Microsecond
+
+// serveBatch answers the requests that are waiting, and reports whether any were.
+func (w *worker) serveBatch() bool {
+	frames := w.ring.Receive()
+	if len(frames) == 0 {
+		return false
+	}
+	w.begin()
+	for i := range w.parse(frames) {
+		w.serve(&w.requests[i])
+	}
+	w.flush()
+	w.ring.Release()
+	w.taken += uint64(len(frames))
+	w.queue.SetTaken(w.taken)
+	if w.ledger.owed > 0 {
+		w.improvePairs(w.stamped.Collect)
+	}
+	return true
+}
+
+// parse fills w.requests, and fetches ahead the pairs that they will need.
+func (w *worker) parse(frames [][]byte) (count int) {
+	lookups := w.lookups[:0]
+	for _, f := range frames {
+		r := &w.requests[count]
+		if len(f) < handoverLen || r.Parse(f[handoverLen:]) != bpf.None || len(r.Payload) < ntp.HeaderLen {
+			w.counters.Drop(bpf.Malformed)
+			continue
+		}
+		r.received, count = ntp.TAI(binary.NativeEndian.Uint64(f)), count+1
+		if earlier := ntp.PairAskedFor(r.Payload); earlier.Saved() {
+			lookups = append(lookups, earlier, w.clock.Time(r.received))
+		}
+	}
+	w.pairs.Warm(lookups)
+	return count
+}
 
 // serve turns a request into its reply, where it lies.
 func (w *worker) serve(r *handedOver) {
@@ -53,5 +102,5 @@ func (w *worker) flush() {
 		}
 		out.frames, out.replies = out.frames[:0], out.replies[:0]
 	}
-	w.basicSince = 0
+	w.basicSince, w.shares = 0, 0
 }
