@@ -21,6 +21,7 @@ func (b *bench) twoCores() {
 		if !slices.Contains([]string{reflector, "basic", "rules and limits"}, r.name) || b.other == b.cpu {
 			continue
 		}
+		r.shape.Split = true
 		b.setUp(r, lab.Connect(b.Host(), b.Host(), 0, max(b.cpu, b.other)+1))
 		var medians []float64
 		for _, cpus := range [][]int{{b.cpu}, {b.other, b.cpu}} {

@@ -25,6 +25,7 @@ const volatile bool ipv6;
 const volatile bool interleaved;
 const volatile bool reflected; /* the server only turns packets round */
 const volatile __u32 sources, stride;
+const volatile bool split; /* odd CPUs have the odd sources */
 const volatile __u32 first_source; /* IPv4: the address. IPv6: its second word. */
 /* A request to send again and again, in place of a plain one. */
 const volatile __u32 replay_words;
@@ -176,7 +177,7 @@ static __always_inline void judge(const struct view *v, struct tally *tally, __u
 
 static __always_inline void ask(const struct view *v, struct tally *tally)
 {
-	__be32 client = bpf_htonl(first_source + tally->next_source);
+	__be32 client = bpf_htonl(first_source + tally->next_source + (split ? bpf_get_smp_processor_id() & 1 : 0));
 	__be64 origin = interleaved ? v->ntp->receive : 0;
 
 	if ((tally->next_source += stride) >= sources)

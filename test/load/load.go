@@ -32,6 +32,8 @@ type Shape struct {
 	Sources uint32
 	// Scattered has them take their turns in no order that a cache could foresee.
 	Scattered bool
+	// Split gives each of two CPUs its own half of them, as a NIC's hash would.
+	Split bool
 	// InFlight is how many requests are on their way at any time; MaxInFlight if 0.
 	InFlight uint64
 	// Replay, if not nil, is the request that every client sends. Its reply must be as long.
@@ -76,8 +78,12 @@ func New(w *lab.Wire, shape Shape) *Load {
 	spec, err := loadLoad()
 	h.Must(err)
 	replay := append(slices.Clone(shape.Replay), make([]byte, int(spec.Variables["replay"].Size())-len(shape.Replay))...)
+	stride := map[bool]uint32{false: 1, true: 38197}[shape.Scattered]
+	if shape.Split {
+		stride *= 2
+	}
 	h.Must(errors.Join(
-		spec.Variables["stride"].Set(map[bool]uint32{false: 1, true: 38197}[shape.Scattered]),
+		spec.Variables["stride"].Set(stride), spec.Variables["split"].Set(shape.Split),
 		spec.Variables["replay"].Set(replay), spec.Variables["replay_words"].Set(uint32(len(shape.Replay)/4)),
 		spec.Variables["ipv6"].Set(shape.IPv6), spec.Variables["interleaved"].Set(shape.Interleaved),
 		spec.Variables["reflected"].Set(shape.Reflected), spec.Variables["sources"].Set(shape.Sources),

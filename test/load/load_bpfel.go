@@ -44,6 +44,7 @@ const (
 	loadVarReplayWords = "replay_words"
 	loadVarRun         = "run"
 	loadVarSources     = "sources"
+	loadVarSplit       = "split"
 	loadVarStride      = "stride"
 )
 
@@ -112,6 +113,7 @@ type loadVariableSpecs struct {
 	ReplayWords *ebpf.VariableSpec `ebpf:"replay_words"`
 	Run         *ebpf.VariableSpec `ebpf:"run"`
 	Sources     *ebpf.VariableSpec `ebpf:"sources"`
+	Split       *ebpf.VariableSpec `ebpf:"split"`
 	Stride      *ebpf.VariableSpec `ebpf:"stride"`
 }
 
@@ -156,6 +158,7 @@ type loadVariables struct {
 	ReplayWords *ebpf.Variable `ebpf:"replay_words"`
 	Run         *ebpf.Variable `ebpf:"run"`
 	Sources     *ebpf.Variable `ebpf:"sources"`
+	Split       *ebpf.Variable `ebpf:"split"`
 	Stride      *ebpf.Variable `ebpf:"stride"`
 }
 
