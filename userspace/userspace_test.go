@@ -105,6 +105,22 @@ func TestAWorkerWaitsOutALongPoll(t *testing.T) {
 	}
 }
 
+func TestATalkerNoticesAStepButNotASlew(t *testing.T) {
+	const interval = 64 * time.Second
+	var (
+		talker talker
+		m      moment
+		now    = 100 * ntp.Second
+	)
+	talker.jumped(&m, now, interval)
+	for _, gain := range []time.Duration{0, 30 * time.Millisecond, time.Second, 0, -time.Second} {
+		m.now.Mono, now = m.now.Mono+interval, now.Add(interval+gain)
+		if got := talker.jumped(&m, now, interval); got != (gain.Abs() == time.Second) {
+			t.Errorf("a gain of %s is a jump: %t", gain, got)
+		}
+	}
+}
+
 func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
 	request := (&ntp.Header{Version: 4, Mode: ntp.ModeClient}).Append(nil)
 	for name, change := range map[string]func(*ntp.Clock){

@@ -167,8 +167,9 @@ func unmarkedHex(word string) ([]byte, bool) {
 func newKey(id uint32, kind string, secret []byte) (*Key, error) {
 	k, newHash := &Key{ID: id, prefix: secret}, hashes[kind]
 	if length, ok := ciphers[kind]; ok {
-		// ntp-keygen writes 20 bytes for every kind, and ntpd uses the first 16.
-		if len(secret) < length || len(secret) > length && kind != "AES128CMAC" {
+		if kind == "AES128CMAC" { // ntpd cuts a key to length, or pads it with zeros
+			secret = append(secret, make([]byte, length)...)
+		} else if len(secret) != length {
 			return nil, fmt.Errorf("a key of this type has %d bytes (%d hex digits), not %d", length, 2*length, len(secret))
 		}
 		k.prefix, newHash = nil, func() hash.Hash {

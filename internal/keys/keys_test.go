@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 
@@ -49,22 +50,31 @@ const sample = `# chrony's
 	13	sha1	00112233445566778899aabbccddeeff00112233	198.18.0.0/24,2001:db8::1
 15 AES128CMAC 00112233445566778899aabbccddeeff01020304
 16 AES 00112233445566778899aabbccddeeff
+17 AES128CMAC abc
+18 AES128 HEX:61626300000000000000000000000000
 `
 
 func TestBothFormatsGiveTheSameKeys(t *testing.T) {
 	f := mustParse(t, sample)
 	digest := func(id uint32) string { return string(f.Key(id).Sign([]byte("x"), 3)[5:]) }
-	for _, same := range [][2]uint32{{1, 2}, {1, 11}, {3, 13}, {5, 15}, {5, 16}} {
+	for _, same := range [][2]uint32{{1, 2}, {1, 11}, {3, 13}, {5, 15}, {5, 16}, {17, 18}} {
 		if digest(same[0]) != digest(same[1]) {
 			t.Errorf("keys %d differ", same)
 		}
 	}
 	secret, _ := hex.DecodeString("00112233445566778899aabbccddeeff00112233")
-	if want := sha1.Sum(append(secret, 'x')); digest(3) != string(want[:]) || fmt.Sprint(f.Skipped) != "[9]" || len(f.IDs()) != 10 {
+	if want := sha1.Sum(append(secret, 'x')); digest(3) != string(want[:]) || fmt.Sprint(f.Skipped) != "[9]" || len(f.IDs()) != 12 {
 		t.Errorf("digest %x; skipped %v of %v", digest(3), f.Skipped, f.IDs())
 	}
 	if !f.Key(13).Trusts(netip.MustParseAddr("198.18.0.9")) || f.Key(13).Trusts(netip.MustParseAddr("198.18.1.9")) {
 		t.Error("the address list is not heeded")
+	}
+}
+
+func TestKeysThatChronydWouldReadOtherwiseAreListed(t *testing.T) {
+	f, _, err := parse(strings.ReplaceAll("1 SHA1 K\n2 SHA1 HEX:K\n3 SHA1 ASCII:K\n4 K\n5 MD5 abcd\n6 SHA1 K 192.0.2.1\n", "K", strings.Repeat("ab", 20)))
+	if err != nil || !slices.Equal(f.Ambiguous, []int{1, 4, 6}) {
+		t.Errorf("%+v, %v", f, err)
 	}
 }
 

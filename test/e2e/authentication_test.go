@@ -286,6 +286,19 @@ func TestIdleTLSConnectionsLeaveNTPAlone(t *testing.T) {
 	}
 }
 
+func TestAnUnfinishedKeyRequestGetsAnError(t *testing.T) {
+	s := newSecured(t)
+	s.serve()
+	conn := tls.Client(s.Client.Dial("tcp", s.Server4.String()+":4460"), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"ntske/1"}})
+	s.Client.Must(conn.SetDeadline(time.Now().Add(time.Minute)))
+	_, err := conn.Write([]byte{0x80, 1, 0, 2})
+	s.Client.Must(err)
+	// A critical error record that says "bad request", and the end (RFC 8915 section 4.1.3).
+	if response, err := io.ReadAll(conn); string(response) != "\x80\x02\x00\x02\x00\x01\x80\x00\x00\x00" {
+		t.Errorf("the response is %x: %v", response, err)
+	}
+}
+
 func TestAuthenticatedRequestsWaitOutAStalledWorker(t *testing.T) {
 	s := newSecured(t)
 	daemon := s.serve()
