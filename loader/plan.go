@@ -99,7 +99,7 @@ func (p *plan) sharedTables(first *plan) (shared *maps.Shared, done func()) {
 		return first.attachment.Maps.Shared, func() {}
 	}
 	for _, f := range p.pins.folders {
-		if f.here() && !f.held() { // another daemon's are its own
+		if f.here() {
 			if other, err := f.open(); err == nil {
 				return other.Maps.Shared, other.Close
 			}

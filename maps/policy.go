@@ -68,8 +68,9 @@ func (p *Policy) Compile() *Gate {
 	}
 	if p.MaxReplies > 0 {
 		const second = 1e9 * (1 << bpf.CapTickBits)
-		// A tenth of a second's worth may go at once.
-		c.CapInterval, c.CapCredit = uint64(max(second/p.MaxReplies, 1)), second/10
+		// A tenth of a second's worth may go at once, and enough to keep half from leaks.
+		c.CapInterval = uint64(max(second/p.MaxReplies, 1))
+		c.CapCredit = max(second/10, 2*c.CapInterval)
 	}
 	return g
 }

@@ -66,7 +66,7 @@ func (s *Server) openHardware(o *Interface, log *slog.Logger) (*hardware, error)
 		return nil, err
 	}
 	if h.state.Rx == 0 {
-		log.Info("receive timestamps are XDP's own", "reason", cmp.Or(offer.RXObstacle, "the NIC's need native mode, and a filter for all packets"))
+		log.Info("receive timestamps are XDP's own", "reason", cmp.Or(offer.RXObstacle, "the NIC's need native mode, a filter for all packets, and its clock to be there at start"))
 	}
 	return h, nil
 }

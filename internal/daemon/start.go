@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
+	"slices"
 	"time"
 
 	"xdpntp/internal/config"
@@ -23,7 +23,10 @@ func (d *daemon) awaitInterfaces(ctx context.Context) ([]string, error) {
 	}
 	for deadline, said := time.Now().Add(c.InterfaceWait), false; ; said = true {
 		present, missing := presentInterfaces(c.Interfaces)
-		if !errors.Is(missing, nic.ErrMissing) || time.Now().After(deadline) {
+		switch {
+		case missing != nil && !errors.Is(missing, nic.ErrMissing):
+			return c.Interfaces, nil // which matters only if there is XDP, and attaching then says so
+		case missing == nil || time.Now().After(deadline):
 			return present, missing
 		}
 		if !said && c.InterfaceWait > 10*time.Second {
@@ -110,8 +113,10 @@ func (d *daemon) choosePinDir(user *privilege.User) error {
 func (d *daemon) noteLeftovers() {
 	attachments, _ := loader.List(d.config.PinDir) // what we cannot read is not ours
 	for _, a := range attachments {
-		if iface, err := net.InterfaceByIndex(a.Ifindex); !a.Busy && err == nil {
-			d.log.Warn("a pinned program that this daemon does not serve goes on with its old settings; `xdpntp detach` removes it", "interface", iface.Name)
+		// The list has other network namespaces' too.
+		here, _ := loader.ProbeInterface(a.Ifindex, d.config.PinDir)
+		if here && !a.Busy && !slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == a.Ifindex }) {
+			d.log.Warn("a pinned program that this daemon does not serve goes on with its old settings; `xdpntp detach` removes it", "interface", a.Name)
 		}
 		a.Close()
 	}

@@ -11,7 +11,6 @@ import (
 	mathrand "math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 )
 
@@ -110,13 +109,14 @@ func (s *Store) write(place func(from, to string) error) error {
 	return err
 }
 
-// Chown gives a user the key file in a state directory, and the directory unless it holds anything else.
-func Chown(dir string, uid, gid int) error {
+// Chown gives the file to a user, and its directory unless that holds anything else.
+func (s *Store) Chown(uid, gid int) error {
+	dir := filepath.Dir(s.path)
 	entries, err := os.ReadDir(dir)
-	if err == nil && !slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() != KeyFile }) {
+	if len(entries) == 1 {
 		err = os.Chown(dir, uid, gid)
 	}
-	return errors.Join(err, os.Lchown(filepath.Join(dir, KeyFile), uid, gid))
+	return errors.Join(err, os.Lchown(s.path, uid, gid))
 }
 
 // Ring returns the keys for a time. The error, if any, is from storing a

@@ -18,8 +18,6 @@ type Device struct {
 	fd int
 	// methods are the ways to read it, best first, less those that it has refused.
 	methods []func(fd int) (reading, error)
-	// failures counts the best one's, in a row.
-	failures int
 }
 
 // reading is the NIC's time, and the system clock's just before and after.
@@ -50,18 +48,28 @@ func (d *Device) Close() { unix.Close(d.fd) }
 
 // Read compares the two clocks now.
 func (d *Device) Read() (Sample, error) {
-	const patience = 3
-	r, err := d.methods[0](d.fd)
-	for ; err != nil; r, err = d.methods[0](d.fd) {
-		refused := errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOTTY) || errors.Is(err, unix.ENODEV)
-		if d.failures++; len(d.methods) == 1 || !refused && d.failures < patience {
-			return Sample{}, fmt.Errorf("reading the NIC's clock: %w", err)
-		}
-		d.methods, d.failures = d.methods[1:], 0
+	r, err := d.read()
+	if err != nil {
+		return Sample{}, fmt.Errorf("reading the NIC's clock: %w", err)
 	}
-	d.failures = 0
 	half := (r.after - r.before) / 2
 	return Sample{NIC: r.nic, TAI: sysclock.Now().FromWall(r.before + half), Uncertainty: time.Duration(half).Abs()}, nil
+}
+
+// read takes the best method that works just now. One that the driver lacks is
+// not tried again, once another has worked.
+func (d *Device) read() (r reading, err error) {
+	lacking := 0
+	for i, method := range d.methods {
+		if r, err = method(d.fd); err == nil {
+			d.methods = d.methods[lacking:]
+			break
+		}
+		if i == lacking && (errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOTTY) || errors.Is(err, unix.ENODEV)) {
+			lacking++
+		}
+	}
+	return r, err
 }
 
 // Settle feeds a filter until the clock is seen to run, or says why it does not.

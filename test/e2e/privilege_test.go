@@ -14,6 +14,7 @@ import (
 
 	"xdpntp/internal/client"
 	"xdpntp/internal/ntp"
+	"xdpntp/internal/nts"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -36,19 +37,30 @@ func TestLeastPrivilege(t *testing.T) {
 		}
 		expect.Serves(t, w.Client, w.Addresses()...)
 	}
+	// With NTS off, another server's cookie keys must stay its own.
+	keys := h.File(nts.KeyFile, "")
+	theirs := filepath.Dir(keys)
+	defer func() {
+		var info unix.Stat_t
+		for _, path := range []string{keys, theirs} {
+			if err := unix.Stat(path, &info); err != nil || info.Uid != 0 {
+				t.Errorf("%s is user %d's: %v", path, info.Uid, err)
+			}
+		}
+	}()
 	expect.Refusal(t, h, h.Xdpntp("serve", "-i", w.Name, "--user", "no-such-user"), "no-such-user", "useradd")
 	for _, c := range []struct {
 		args         string
 		uid          int
 		capabilities uint64
 	}{{"--xdp-mode auto", 0, xdpNeeds | 1<<unix.CAP_DAC_OVERRIDE}, {"--xdp-mode off --user nobody", 65534, 0}} {
-		daemon := w.Serve(strings.Fields(c.args)...)
+		daemon := w.Serve(append(strings.Fields(c.args), "--state-dir", theirs)...)
 		check(daemon, c.uid, c.capabilities)
 		daemon.Stop()
 	}
 
 	// What is left is enough to reload, and to serve an interface that is made anew.
-	daemon := w.Serve("--user", "nobody", "--socket=false")
+	daemon := w.Serve("--user", "nobody", "--socket=false", "--state-dir", theirs)
 	check(daemon, 65534, xdpNeeds)
 	daemon.Signal(syscall.SIGHUP)
 	daemon.WaitFor("msg=reloaded")
@@ -77,12 +89,12 @@ func TestAUserCanAttachAgainAndTurnNTSOn(t *testing.T) {
 	detach(w)
 	daemon.WaitFor("reload to attach it again")
 
-	nts := fmt.Sprintf("nts-cert = %q\nnts-key = %q", cert, key)
-	h.Must(errors.Join(os.WriteFile(file, []byte(nts), 0), os.Chmod(key, 0o600)))
+	settings := fmt.Sprintf("nts-cert = %q\nnts-key = %q", cert, key)
+	h.Must(errors.Join(os.WriteFile(file, []byte(settings), 0), os.Chmod(key, 0o600)))
 	h.MustRun(lab.Binary(), "validate", file)
 	expect.Refusal(t, h, []string{lab.Binary(), "validate", "--as", "nobody", file}, key, "permission denied")
 	h.Must(os.Chmod(key, 0o644))
-	reload(daemon, file, nts, "msg=reloaded")
+	reload(daemon, file, settings, "msg=reloaded")
 	w.Client.NTPWith(netip.AddrPortFrom(w.Server4, ntp.Port), client.Options{Version: 4, NTS: w.Session(cert, 4)}).Ask()
 	if expect.ProgramID(h, w.Name) == 0 {
 		t.Error("the program is not attached")

@@ -320,7 +320,7 @@ func testASingleStampIsLeftToItsUser(t *testing.T) {
 func testAClockThatComesAndGoes(t *testing.T) {
 	s := newSimulated(t, "clock_when_up=1")
 	// The user cannot open the clock, so the daemon must have kept it.
-	daemon := s.Serve("--timestamps", "hardware", "--user", "xdpntp")
+	daemon := s.Serve("--timestamps", "hardware", "--user", "xdpntp", "--state-dir", s.Server.Dir())
 	s.Server.Must(s.Server.Netlink.LinkSetDown(s.Server.Link(s.Name)))
 	daemon.WaitForCount("workers=1", 2)
 	s.waitForTX("software")
