@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -229,14 +230,15 @@ func TestTheSocketServesATunnel(t *testing.T) {
 		p.From = netip.MustParseAddrPort("198.18.9.2:40123")
 		_, err := far.Write(p.Frame()[p.IPOffset():])
 		h.Must(err)
-		var payload []byte
-		for buffer := make([]byte, 1500); len(payload) != ntp.HeaderLen; {
-			n, err := far.Read(buffer)
+		// With an Ethernet header in front, Parse checks the lengths and the IP checksum.
+		var d frame.Datagram
+		for buffer := slices.Concat(p.Frame()[:p.IPOffset()], make([]byte, 1500)); len(d.Payload) != ntp.HeaderLen; {
+			n, err := far.Read(buffer[p.IPOffset():])
 			h.Must(err)
-			payload = frame.SentPayload(buffer[:n])
+			d.Parse(buffer[:p.IPOffset()+n])
 		}
 		var reply ntp.Header
-		reply.Decode(payload)
+		reply.Decode(d.Payload)
 		if request.Origin = reply.Receive; reply.Origin != wantOrigin {
 			t.Errorf("origin %d, want %d", reply.Origin, wantOrigin)
 		}
