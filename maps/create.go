@@ -6,7 +6,6 @@ import (
 	"path/filepath"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
 )
@@ -14,12 +13,16 @@ import (
 // New makes an interface's maps. It takes the tables from shared, unless that is
 // nil; then it makes them, of sizes.
 func New(sizes Sizes, shared *Shared) (*Set, error) {
+	pairs, buckets := sizes.sets()
 	return assemble(func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
 		if shared != nil && shared.raw[name] != nil {
 			return shared.raw[name].Clone()
 		}
-		if entries := sizes.entries()[name]; entries != 0 {
-			spec.MaxEntries = entries
+		switch name {
+		case bpf.PairsMap:
+			spec.MaxEntries = pairs
+		case bpf.BucketsMap:
+			spec.MaxEntries = buckets
 		}
 		return ebpf.NewMap(spec)
 	})
@@ -75,11 +78,7 @@ func (s *Set) Pin(folder string) (err error) {
 
 // pinAgain gives a map one more pin. Map.Pin would move the one that it has.
 func pinAgain(m *ebpf.Map, path string) error {
-	dup, err := unix.FcntlInt(uintptr(m.FD()), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	again, err := ebpf.NewMapFromFD(dup)
+	again, err := m.Clone()
 	if err != nil {
 		return err
 	}

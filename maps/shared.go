@@ -27,22 +27,15 @@ type Sizes struct {
 	Pairs, Clients int
 }
 
-// entries returns how many sets each table has, by its map's name.
-func (z Sizes) entries() map[string]uint32 {
+func (z Sizes) sets() (pairs, buckets uint32) {
 	power := func(count, ways int) uint32 { return 1 << bits.Len(uint(max(count-1, 0)/ways)) }
-	return map[string]uint32{
-		bpf.PairsMap:   max(power(z.Pairs, bpf.PairWays), 1<<bpf.MinPairSetBits),
-		bpf.BucketsMap: power(z.Clients, bpf.BucketWays),
-	}
+	return max(power(z.Pairs, bpf.PairWays), 1<<bpf.MinPairSetBits), power(z.Clients, bpf.BucketWays)
 }
 
 // NewShared makes the tables in ordinary memory, for a server without BPF.
 func NewShared(sizes Sizes) *Shared {
-	entries := sizes.entries()
-	s := &Shared{
-		pairs:   pairsIn(make([]bpf.PairSet, entries[bpf.PairsMap])),
-		buckets: make([]bpf.BucketSet, entries[bpf.BucketsMap]), census: new(bpf.Census),
-	}
+	pairs, buckets := sizes.sets()
+	s := &Shared{pairs: pairsIn(make([]bpf.PairSet, pairs)), buckets: make([]bpf.BucketSet, buckets), census: new(bpf.Census)}
 	s.makeKey()
 	return s
 }
@@ -79,8 +72,8 @@ func (s *Shared) Clone() (*Shared, error) { return openShared(s.raw) }
 
 // Has reports whether the tables are as large as they would be made for sizes, and no larger.
 func (s *Shared) Has(sizes Sizes) bool {
-	entries := sizes.entries()
-	return len(s.pairs.sets) == int(entries[bpf.PairsMap]) && len(s.buckets) == int(entries[bpf.BucketsMap])
+	pairs, buckets := sizes.sets()
+	return len(s.pairs.sets) == int(pairs) && len(s.buckets) == int(buckets)
 }
 
 // Close releases the views. Nothing obtained from s may be used afterwards.

@@ -113,11 +113,13 @@ func (d *daemon) choosePinDir(user *privilege.User) error {
 func (d *daemon) noteLeftovers() {
 	attachments, _ := loader.List(d.config.PinDir) // what we cannot read is not ours
 	for _, a := range attachments {
+		a.Close()
+		if a.Busy || slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == a.Ifindex }) {
+			continue
+		}
 		// The list has other network namespaces' too.
-		here, _ := loader.ProbeInterface(a.Ifindex, d.config.PinDir)
-		if here && !a.Busy && !slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == a.Ifindex }) {
+		if here, _ := loader.ProbeInterface(a.Ifindex, d.config.PinDir); here {
 			d.log.Warn("a pinned program that this daemon does not serve goes on with its old settings; `xdpntp detach` removes it", "interface", a.Name)
 		}
-		a.Close()
 	}
 }

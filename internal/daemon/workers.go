@@ -32,13 +32,10 @@ func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error 
 // restartWorkers loses no request that XDP can answer meanwhile. A daemon that
 // is already serving had better go on with software timestamps than with no workers.
 func (d *daemon) restartWorkers(s *served) {
-	for _, timestamps := range []userspace.Timestamps{userspace.Timestamps(d.config.Timestamps), userspace.Software} {
-		s.stopWorkers.stop()
-		err := d.startWorkers(s, timestamps)
-		if err == nil {
-			return
-		}
-		d.log.Error("the workers did not start as configured", "timestamps", timestamps, "reason", err)
+	s.stopWorkers.stop()
+	if err := d.startWorkers(s, userspace.Timestamps(d.config.Timestamps)); err != nil {
+		d.log.Error("the workers did not start as configured", "timestamps", d.config.Timestamps, "reason", err)
+		_ = d.startWorkers(s, userspace.Software) // only a lack of hardware timestamps fails it
 	}
 }
 

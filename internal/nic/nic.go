@@ -22,10 +22,14 @@ func Queues(ifindex int) (int, error) {
 	if err != nil {
 		return 0, fmt.Errorf("counting queues: %w", err)
 	}
+	return queuesOf(iface), nil
+}
+
+func queuesOf(iface netlink.Link) int {
 	if used, _ := Channels(iface.Attrs().Name); used > 0 {
-		return used, nil
+		return used
 	}
-	return max(iface.Attrs().NumRxQueues, 1), nil
+	return max(iface.Attrs().NumRxQueues, 1)
 }
 
 // Channels returns how many receive queues the driver says it uses and could use.

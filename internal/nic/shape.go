@@ -14,6 +14,5 @@ func ReadShape(ifindex int) (Shape, error) {
 	if err != nil {
 		return Shape{}, err
 	}
-	queues, err := Queues(ifindex)
-	return Shape{queues, RingSize(iface.Attrs().Name), ReadStamping(iface)}, err
+	return Shape{queuesOf(iface), RingSize(iface.Attrs().Name), ReadStamping(iface)}, nil
 }

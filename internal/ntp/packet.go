@@ -77,6 +77,7 @@ type Packet struct {
 
 // Parse reads a packet of at least HeaderLen bytes, or says what is wrong with it.
 func (p *Packet) Parse(raw []byte) bpf.Reason {
+	// Every field but the header, which Decode fills: clearing the whole struct stalls the workers.
 	p.Raw, p.Signed, p.Fields, p.MAC, p.Authenticator, p.NTS, p.correction = raw, raw, nil, nil, nil, false, nil
 	if p.Decode(raw); len(raw)%4 != 0 {
 		return bpf.Malformed

@@ -78,9 +78,7 @@ func TestNoRequestIsLost(t *testing.T) {
 	}
 	underLoad(t, w, l,
 		swapped(func() {
-			w.Server.Must(os.WriteFile(file, []byte("deny = [\"198.18.9.0/24\"]\nrate-limit = 1e5\nholdover = \"2h\""), 0))
-			daemon.Signal(syscall.SIGHUP)
-			daemon.WaitFor("msg=reloaded")
+			reload(daemon, file, "deny = [\"198.18.9.0/24\"]\nrate-limit = 1e5\nholdover = \"2h\"", "msg=reloaded")
 		}),
 		swapped(func() { daemon.Stop(); daemon = w.Serve() }),
 		func() { daemon.Kill() },
