@@ -10,9 +10,9 @@
 #define LEAP_UNSYNCHRONISED 3
 #define MARK_MASK ((1ULL << MARK_BITS) - 1)
 
-static __always_inline const struct clock_state *current_state(void)
+static __always_inline struct clock_state *current_state(void)
 {
-	const struct clock *c = array_at(&clock, 0);
+	struct clock *c = array_at(&clock, 0);
 
 	return c ? &c->slots[READ_ONCE(c->generation) % CLOCK_SLOTS] : NULL;
 }
@@ -35,11 +35,17 @@ static __always_inline bool stepped(const struct clock_state *s, __u64 *tai_ns)
 	       (__s64)(mono_ns - bpf_ktime_get_ns()) > STEP_TOLERANCE_NS;
 }
 
-static __always_inline enum reason check_clock(const struct clock_state *s, __u64 *tai_ns)
+static __always_inline enum reason check_clock(struct clock_state *s, __u64 *tai_ns)
 {
 	if (*tai_ns >= s->expires_tai_ns)
 		return CLOCK_EXPIRED;
-	return stepped(s, tai_ns) ? CLOCK_STEPPED : NONE;
+	if (unlikely(s->stepped))
+		return CLOCK_STEPPED;
+	if (!stepped(s, tai_ns))
+		return NONE;
+	/* A daemon that steps the clock back may go on to steer it badly. */
+	s->stepped = 1;
+	return CLOCK_STEPPED;
 }
 
 /* (ns * scale) >> SCALE_SHIFT, less the lowest partial product's carries. */

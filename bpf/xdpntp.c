@@ -75,11 +75,13 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, struct cpu *cpu,
 				  struct exchange x, enum reason why, const bool device_bound)
 {
+	struct clock_state *state = current_state();
 	enum reason stale;
 
-	if (!(x.clock = current_state()))
+	if (!state)
 		return XDP_PASS;
-	if (unlikely(stale = check_clock(x.clock, &x.sending_ns)))
+	x.clock = state;
+	if (unlikely(stale = check_clock(state, &x.sending_ns)))
 		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass(stale);
 	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
 				       x.sending_ns;

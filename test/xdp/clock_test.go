@@ -144,6 +144,25 @@ func TestStaleStateIsNotServed(t *testing.T) {
 	}
 }
 
+func TestAStepIsRememberedWhenItIsUndone(t *testing.T) {
+	r := newRig(t)
+	state := goodClock()
+	state.TaiMinusMonoNs += uint64(time.Second)
+	r.PublishClock(state)
+	frame := packet(server4, plainRequest.Append(nil)).Frame()
+	r.run(frame)
+
+	state = r.Clock()
+	state.TaiMinusMonoNs -= uint64(time.Second)
+	r.PublishClock(state)
+	now := sysclock.Now()
+	if inC, inGo := r.run(frame).reason, state.Check(now.TAI, now.Mono); inC != bpf.ClockStepped || inGo != inC {
+		t.Errorf("the program says %q, and Go %q", bpf.ReasonNames[inC], bpf.ReasonNames[inGo])
+	}
+	r.PublishClock(goodClock())
+	r.checkAhead(t, 0)
+}
+
 func TestReadersNeverSeeHalfAnUpdate(t *testing.T) {
 	r := newRig(t)
 	numbered := func(n uint8) *ntp.Clock {

@@ -103,7 +103,8 @@ func TestStepsOfAClockThatIsRightByDefinition(t *testing.T) {
 	r := startTruth(s.Lab, ordinaryDay)
 	s.start(r, "--source", "local")
 	s.awaitTime(s.orphan)
-	for _, by := range []time.Duration{time.Second, time.Hour, -2 * time.Second, -48 * time.Hour} {
+	// The second undoes the first, but a server with no daemon stays silent.
+	for _, by := range []time.Duration{time.Second, -time.Second, time.Hour, -2 * time.Second, -48 * time.Hour} {
 		r.shift(by, sysclock.Raw(), math.MaxInt64)
 		stepClock(s.Lab, by)
 		r.mu.Lock()
