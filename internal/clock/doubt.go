@@ -30,8 +30,8 @@ const (
 	convincingTime    = time.Minute
 )
 
-// check reports whether a reading is in doubt. previous is the one before it,
-// if that was believed.
+// check reports whether a reading is in doubt. previous is the last one that
+// the source gave, if that was believed.
 func (d *doubt) check(previous, r *reading, holdover time.Duration) bool {
 	// A source that has gone unsynchronised has noticed, and one that follows
 	// the local clock is right by definition.
@@ -40,8 +40,7 @@ func (d *doubt) check(previous, r *reading, holdover time.Duration) bool {
 		return false
 	}
 	if d.before == nil {
-		if previous == nil || !wallStepped(previous.at, r.at) || !jumped(previous, r, 0) ||
-			r.reference != previous.reference && !jumped(previous, r, r.lastCorrection) {
+		if previous == nil || !misled(previous, r) {
 			return false
 		}
 		*d = doubt{before: previous, reference: previous.reference}
@@ -58,6 +57,19 @@ func (d *doubt) check(previous, r *reading, holdover time.Duration) bool {
 		*d = doubt{}
 	}
 	return d.before != nil
+}
+
+// misled reports whether someone other than the source has stepped the clock
+// between two readings.
+func misled(a, b *reading) bool {
+	moved, explained := jumped(a, b, 0), b.reference != a.reference && !jumped(a, b, b.lastCorrection)
+	if moved {
+		return !explained && wallStepped(a.at, b.at)
+	}
+	// A new correction that did not move the source's time has undone a step,
+	// unless smoothing hides it. The time is right for now, but the source has
+	// taken the step for an error of frequency.
+	return b.source == a.source && b.lastCorrection != a.lastCorrection && !explained && !b.smears
 }
 
 // wallStepped leaves out a leap second of the kernel's and a new TAI offset.

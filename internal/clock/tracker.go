@@ -32,7 +32,9 @@ type Tracker struct {
 	goodLeap  ntp.Leap
 	inherited *ntp.Clock
 	lost      bool
-	doubt     doubt
+	// believed is good, kept even past a step while the source was away.
+	believed *reading
+	doubt    doubt
 
 	updated         sysclock.Instant
 	due             time.Time
@@ -134,16 +136,16 @@ func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
 	if discipline.Leaping {
 		r.leap, r.problem = ntp.LeapUnsynchronised, "the kernel is making a leap second"
 	}
-	previous := t.good
+	previous := t.believed
 	if r.at.TAI.Sub(ntp.TAI(t.state.LeapTaiNs)).Abs() < time.Minute {
 		previous = nil // the daemon may have stepped for the leap second
 	}
 	if r.raw = sysclock.Raw() - (sysclock.Now().Mono - r.at.Mono); t.doubt.check(previous, &r, t.holdover) {
 		r.leap, r.problem = ntp.LeapUnsynchronised, "the clock was stepped, and the source has not noticed"
 	}
-	t.state, t.good, t.inherited, t.lost = newState(&r, discipline.Leap, t.holdover), nil, nil, false
+	t.state, t.good, t.believed, t.inherited, t.lost = newState(&r, discipline.Leap, t.holdover), nil, nil, nil, false
 	if r.synchronised() {
-		t.good, t.goodLeap = &r, discipline.Leap
+		t.good, t.believed, t.goodLeap = &r, &r, discipline.Leap
 		t.report(slog.LevelInfo, "serving synchronised time", slog.String("source", r.source))
 	} else {
 		t.report(slog.LevelWarn, "replying as unsynchronised", slog.String("reason", r.problem))

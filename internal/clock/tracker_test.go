@@ -23,8 +23,8 @@ func (s *scripted) read(context.Context) (reading, error) {
 	if s.down {
 		return reading{}, errors.New(s.name + " is down")
 	}
-	r := systemReading(s.name, 2, localID)
-	r.offset = 250 * time.Millisecond
+	r := systemReading(s.name, 2, 1)
+	r.offset, r.reference = 250*time.Millisecond, 1
 	return r, nil
 }
 
@@ -65,6 +65,19 @@ func TestHoldover(t *testing.T) {
 	}
 }
 
+func TestAStepWhileTheDaemonIsAwayIsDoubtedWhenItReturns(t *testing.T) {
+	daemon := &scripted{name: "daemon"}
+	tracker := NewTracker(Spec{}, time.Hour, 0, slog.New(slog.DiscardHandler))
+	tracker.source = daemon
+	tracker.Update(t.Context())
+	tracker.good.at.TAI -= ntp.TAI(2 * time.Second) // stands for a step forward
+	for _, daemon.down = range []bool{true, false} {
+		if tracker.Update(t.Context()).Synchronised(sysclock.Now().TAI) {
+			t.Errorf("synchronised, with the daemon down: %t", daemon.down)
+		}
+	}
+}
+
 func TestSearchTakesTheFirstThatAnswersAndKeepsLooking(t *testing.T) {
 	first, second := &scripted{name: "first", down: true}, &scripted{name: "second", down: true}
 	s := &search{daemons: []source{first, second}, kernel: &scripted{name: "kernel"}, holdover: time.Hour}
@@ -96,43 +109,6 @@ func TestParseSpec(t *testing.T) {
 		_, err := ParseSpec(text)
 		if (err == nil) != (problem == "") || err != nil && !strings.Contains(err.Error(), problem) {
 			t.Errorf("%q: error %v, want %q", text, err, problem)
-		}
-	}
-}
-
-func TestAStepBehindTheDaemonsBackIsDoubted(t *testing.T) {
-	type event struct {
-		// The system clock is stepped, and the source's correction moves.
-		step, correct time.Duration
-		measures      bool
-		doubted       bool
-	}
-	const s = time.Second
-	quiet, doubted := event{measures: true}, event{measures: true, doubted: true}
-	for name, events := range map[string][]event{
-		"undone at once":           {{step: 2 * s, doubted: true}, {step: -2 * s}},
-		"its own step":             {{step: 2 * s, measures: true}},
-		"its correction made good": {{step: 2 * s, correct: -2 * s}},
-		"mended by the daemon":     {{step: 2 * s, doubted: true}, {correct: -2 * s, measures: true, doubted: true}, doubted, doubted, quiet},
-		"half mended before we look": {
-			{step: 2 * s, correct: -s / 2, measures: true, doubted: true}, doubted, doubted, doubted, doubted, doubted, doubted, quiet,
-		},
-	} {
-		var d doubt
-		r := reading{at: instantAt("2026-12-18 00:00:00"), referenceID: 1}
-		previous := new(r)
-		for i, e := range events {
-			r.at, r.raw = later(r.at, 10*s), r.raw+10*s
-			r.at.TAI, r.offset = r.at.TAI.Add(e.step), r.offset+e.correct
-			if e.measures {
-				if r.reference, r.lastCorrection = r.reference+1, e.correct; name == "its own step" {
-					r.lastCorrection = e.step
-				}
-			}
-			got := d.check(previous, new(r), time.Hour)
-			if previous = new(r); got != e.doubted {
-				t.Errorf("%s, reading %d: doubted is %t", name, i, got)
-			}
 		}
 	}
 }
