@@ -3,7 +3,6 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"flag"
@@ -20,13 +19,12 @@ import (
 const (
 	workDir = ".tools/vm"
 	timeout = 30 * time.Minute
-	// verdict is the guest's last line, if all went well.
-	verdict = "xdpntp-vm: exit 0"
 )
 
 func main() {
 	kernels := flag.String("kernels", "6.1,6.12", "which kernels to boot")
 	run := flag.String("run", ".", "run only the tests that match this `regexp`")
+	count := flag.Int("count", 1, "run them `n` times")
 	flag.Parse()
 	var (
 		group    sync.WaitGroup
@@ -35,7 +33,7 @@ func main() {
 	)
 	for i, version := range versions {
 		group.Go(func() {
-			if err := boot(version, *run); err != nil {
+			if err := boot(version, *run, *count); err != nil {
 				errs[i] = fmt.Errorf("kernel %s: %w", version, err)
 			}
 		})
@@ -47,7 +45,7 @@ func main() {
 	}
 }
 
-func boot(version, run string) error {
+func boot(version, run string, count int) error {
 	images, _ := filepath.Glob(filepath.Join(workDir, version, "boot/vmlinuz-*"))
 	if len(images) != 1 {
 		return errors.New("it is not unpacked; run `make test-vm`")
@@ -59,7 +57,8 @@ func boot(version, run string) error {
 	args := []string{
 		"-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-accel", "tcg", "-cpu", "Nehalem", "-m", "1024",
 		"-kernel", images[0], "-initrd", initramfs,
-		"-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable xdpntp_vm=1 -- -test.v -test.run=" + run,
+		"-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable xdpntp_vm=1 -- " +
+			fmt.Sprintf("-test.v -test.count=%d -test.run=%s", count, run),
 	}
 	// Each pair of NICs shares a hub inside QEMU. None reaches the machine's network.
 	for hub, model := range []string{"virtio-net-pci", "e1000e"} {
@@ -68,7 +67,7 @@ func boot(version, run string) error {
 			args = append(args, "-netdev", fmt.Sprintf("hubport,id=%s,hubid=%d", id, hub), "-device", model+",romfile=,netdev="+id)
 		}
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(count)*timeout)
 	defer cancel()
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", args...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
@@ -80,16 +79,5 @@ func boot(version, run string) error {
 	if err := qemu.Start(); err != nil {
 		return err
 	}
-	passed := false
-	for lines := bufio.NewScanner(console); lines.Scan(); {
-		line := strings.TrimRight(lines.Text(), "\r")
-		passed = passed || line == verdict
-		if !strings.HasPrefix(line, "=== ") && !strings.Contains(line, "is not connected to host network") {
-			fmt.Printf("[%s] %s\n", version, line)
-		}
-	}
-	if err := qemu.Wait(); err != nil || !passed {
-		return errors.Join(errors.New("the guest suite did not pass"), err)
-	}
-	return nil
+	return errors.Join(follow(console, os.Stdout, version), qemu.Wait())
 }
