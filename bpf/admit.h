@@ -10,13 +10,11 @@
 #define BUCKET_TAG_MASK (~0ULL << (BUCKET_TIME_BITS + 1))
 
 /* The sender, as the limits group senders. */
-static __always_inline struct address client_of(const struct packet *p)
+static __always_inline struct address client_of(struct address client, bool ipv6)
 {
-	struct address client = p->source;
-
 #pragma unroll
 	for (int i = 0; i < 2; i++)
-		client.halves[i] &= p->ipv6 ? policy.mask6.halves[i] : policy.mask4.halves[i];
+		client.halves[i] &= ipv6 ? policy.mask6.halves[i] : policy.mask4.halves[i];
 	return client;
 }
 
@@ -75,12 +73,25 @@ static __always_inline __u64 debt_of(__u64 bucket, __u64 now)
 	return debt <= policy.rate_credit + 2 * policy.rate_interval + BUCKET_SLACK ? debt : 0;
 }
 
+/* Has a client's set fetched from memory while the clock is read. BPF has no
+ * prefetch, and a clock reading waits for earlier loads, but not for stores.
+ * A flooder's set is left alone, or the CPUs would fight over it.
+ */
+static __always_inline void fetch_buckets(const struct cpu *cpu, struct address client)
+{
+	__u64 hash = hash_client(&client);
+	struct bucket_set *set = array_at(&buckets, hash & policy.bucket_mask);
+
+	if (set && hash != cpu->unwelcome_hash)
+		set->scratch = 0;
+}
+
 /* A function of its own, so that the verifier goes through it once. */
 __noinline int within_rate(__u64 hash, __u64 tai_ns)
 {
 	struct bucket_set *set = array_at(&buckets, hash & policy.bucket_mask);
 	__u64 now = tai_ns >> BUCKET_TICK_BITS, tag = hash & BUCKET_TAG_MASK, least = ~0ULL;
-	__u32 victim = 0;
+	__u64 *victim = NULL;
 
 	if (!set)
 		return true;
@@ -109,11 +120,11 @@ __noinline int within_rate(__u64 hash, __u64 tai_ns)
 
 		if (debt < least && !(debt && bucket & BUCKET_LIMITED)) {
 			least = debt;
-			victim = i;
+			victim = &set->ways[i];
 		}
 	}
-	if (least != ~0ULL)
-		set->ways[victim % BUCKET_WAYS] = tag | ((now + policy.rate_interval) & BUCKET_TIME_MASK);
+	if (victim)
+		*victim = tag | ((now + policy.rate_interval) & BUCKET_TIME_MASK);
 	return true;
 }
 
@@ -135,20 +146,23 @@ static __always_inline bool within_cap(struct census *all, __u64 tai_ns, bool ex
 /* Says why a request is refused, or NONE; *kiss asks for a kiss-o'-death in
  * place of the time.
  */
-static __always_inline enum reason admit(const struct packet *p, struct counters *count,
+static __always_inline enum reason admit(const struct packet *p, struct cpu *cpu,
 					 struct census *all, __u64 hash, __u64 tai_ns, bool *kiss)
 {
 	bool excess;
 
-	if (policy.rule_slots && !allowed(&p->source))
+	if (policy.rule_slots && !allowed(&p->source)) {
+		cpu->unwelcome_hash = hash;
 		return DENIED;
+	}
 	if (unlikely(excess = policy.rate_interval && !within_rate(hash, tai_ns))) {
 		__u64 luck = bpf_get_prandom_u32();
 
+		cpu->unwelcome_hash = hash;
 		if (luck >= policy.kiss_below)
 			return RATE_LIMITED;
 		if (luck < policy.leak_below)
-			count->events[LEAKED]++;
+			cpu->counters.events[LEAKED]++;
 		else
 			*kiss = true;
 	}

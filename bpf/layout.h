@@ -42,7 +42,7 @@ enum constant {
 	MAX_PAIR_AGE_S = 65536,
 
 	/* A client's token bucket is one word: | tag | limited (1) | time (40) | */
-	BUCKET_WAYS = 8,
+	BUCKET_WAYS = 7,
 	BUCKET_TIME_BITS = 40,
 	BUCKET_TICK_BITS = 10, /* its time is in units of 2^10 ns */
 	BUCKET_SLACK = 10000, /* ticks by which one CPU's "now" may trail another's */
@@ -144,6 +144,7 @@ struct counters {
 struct cpu {
 	__u64 sampled_tai_ns;
 	__u64 sample_shift;
+	__u64 unwelcome_hash; /* the last client that was denied or over its rate */
 	struct counters counters;
 };
 
@@ -219,6 +220,7 @@ struct boundary {
 
 struct bucket_set {
 	__u64 ways[BUCKET_WAYS];
+	__u64 scratch; /* written to fetch the set, and never read */
 };
 
 struct sample {

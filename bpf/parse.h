@@ -129,6 +129,14 @@ static __always_inline struct address mapped(__be32 ipv4)
 	return (struct address){ { 0, (__u64)ipv4 << 32 | bpf_htonl(0xffff) } };
 }
 
+static __always_inline struct address source_of(const struct packet *p)
+{
+	const struct ipv6hdr *ip6 = p->ip;
+	const struct iphdr *ip4 = p->ip;
+
+	return p->ipv6 ? *(const struct address *)&ip6->saddr : mapped(ip4->saddr);
+}
+
 static __always_inline bool is_first_address(const struct packet *p, const struct local *local)
 {
 	const __u64 *to = (const void *)&((const struct ipv6hdr *)p->ip)->daddr;
@@ -183,6 +191,6 @@ static __always_inline enum reason check_addresses(struct packet *p)
 		return BAD_SOURCE;
 	if (p->ipv6 ? !ipv6_can_take_reply(ip6) : !ipv4_can_take_reply(ip4, broadcast))
 		return BAD_SOURCE;
-	p->source = p->ipv6 ? *(const struct address *)&ip6->saddr : mapped(ip4->saddr);
+	p->source = source_of(p);
 	return NONE;
 }

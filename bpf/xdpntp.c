@@ -33,14 +33,14 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 					  bool *kiss)
 {
 	struct census *all = array_at(&census, 0);
-	struct address client = client_of(p);
+	struct address client = client_of(p->source, p->ipv6);
 	__u64 hash = hash_client(&client);
 	enum reason refusal;
 
 	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
 	if (!all || !is_request(p))
 		return NONE;
-	refusal = admit(p, &cpu->counters, all, hash, tai_ns, kiss);
+	refusal = admit(p, cpu, all, hash, tai_ns, kiss);
 	count_client(all, hash, tai_ns);
 	sample_request(all, cpu, &client, p->flags, refusal, tai_ns);
 	return refusal;
@@ -99,11 +99,13 @@ static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 pr
 
 	if ((why = parse_udp(p, protocol)))
 		return pass(why);
+	if (!(cpu = array_at(&cpus, 0)))
+		return XDP_PASS;
+	if (policy.rate_interval)
+		fetch_buckets(cpu, client_of(source_of(p), p->ipv6));
 	x.sending_ns = bpf_ktime_get_tai_ns();
 	if (unlikely((why = check_headers(p)) || (why = check_addresses(p))))
 		return why == BAD_SOURCE ? drop(why) : pass(why);
-	if (!(cpu = array_at(&cpus, 0)))
-		return XDP_PASS;
 	if (unlikely(why = screen(p, cpu, x.sending_ns, &x.kiss)))
 		return drop(why);
 	if (likely(is_usual(p) && !x.kiss))

@@ -21,7 +21,7 @@ type Shared struct {
 	census  *bpf.Census
 }
 
-// Sizes says how many of each to make room for, at least. Each takes eight bytes.
+// Sizes says how many of each to make room for, at least.
 type Sizes struct {
 	// Pairs is for interleaved clients, and Clients for the rate limit.
 	Pairs, Clients int

@@ -32,8 +32,9 @@ type xdpBoundary struct {
 }
 
 type xdpBucketSet struct {
-	_    structs.HostLayout
-	Ways [8]uint64
+	_       structs.HostLayout
+	Ways    [7]uint64
+	Scratch uint64
 }
 
 type xdpCensus struct {
@@ -108,7 +109,7 @@ const (
 	xdpConstantPAIR_DELAY_BITS         xdpConstant = 28
 	xdpConstantMIN_PAIR_SET_BITS       xdpConstant = 10
 	xdpConstantMAX_PAIR_AGE_S          xdpConstant = 65536
-	xdpConstantBUCKET_WAYS             xdpConstant = 8
+	xdpConstantBUCKET_WAYS             xdpConstant = 7
 	xdpConstantBUCKET_TIME_BITS        xdpConstant = 40
 	xdpConstantBUCKET_TICK_BITS        xdpConstant = 10
 	xdpConstantBUCKET_SLACK            xdpConstant = 10000
@@ -148,10 +149,11 @@ type xdpCounters struct {
 }
 
 type xdpCpu struct {
-	_            structs.HostLayout
-	SampledTaiNs uint64
-	SampleShift  uint64
-	Counters     xdpCounters
+	_             structs.HostLayout
+	SampledTaiNs  uint64
+	SampleShift   uint64
+	UnwelcomeHash uint64
+	Counters      xdpCounters
 }
 
 type xdpEvent uint32
