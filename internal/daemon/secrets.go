@@ -111,7 +111,7 @@ func (d *daemon) useSecrets() {
 	}
 }
 
-// collectLessOften spends 12 MiB on speed. Each NTS request leaves its key
+// collectLessOften spends some memory on speed. Each NTS request leaves its key
 // schedules behind as garbage, and with so small a heap the collector would
 // run hundreds of times a second.
 func collectLessOften() {

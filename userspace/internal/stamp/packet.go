@@ -11,7 +11,8 @@ import (
 
 // packetSocket transmits by AF_PACKET, with the driver's timestamps and the
 // NIC's. AF_XDP in copy mode has none worth serving: it stamps a buffer when that is freed,
-// which may be long after the packet left.
+// which may be long after the packet left. PACKET_TX_RING is a little quicker
+// than sendmmsg, but a frame that a driver holds for its stamp would block it.
 type packetSocket struct {
 	*Collector
 	fd     int
