@@ -32,9 +32,9 @@ func TestTheServiceUnderSystemd(t *testing.T) {
 	packaged, err := os.ReadFile(config)
 	h.Must(err)
 	// The load asks far more often than the packaged limit lets a client.
-	packaged = bytes.Replace(packaged, []byte("\nrate-limit = 4\n"), []byte("\nrate-limit = 10000\n"), 1)
+	generous := bytes.Replace(packaged, []byte("\nrate-limit = 4\n"), []byte("\nrate-limit = 10000\n"), 1)
 	configure := func(more string) {
-		h.Must(os.WriteFile(config, fmt.Appendf(packaged, "interface = %q\nxdp-mode = \"native\"\n%s", w.Name, more), 0))
+		h.Must(os.WriteFile(config, fmt.Appendf(generous, "interface = %q\nxdp-mode = \"native\"\n%s", w.Name, more), 0))
 	}
 	h.Must(os.Rename(cert, "/run/cert.pem"))
 	h.Must(os.Rename(key, "/run/key.pem"))
@@ -53,6 +53,7 @@ func TestTheServiceUnderSystemd(t *testing.T) {
 		if t.Failed() {
 			t.Log(logged())
 		}
+		h.Must(errors.Join(os.WriteFile(config, packaged, 0), os.RemoveAll(log)))
 	})
 
 	// It is init of a PID namespace in the server's network namespace.
