@@ -70,7 +70,7 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.Float64Var(&c.RateKiss, "rate-kod", 0, "send a kiss-o'-death for this `FRACTION` of a client's excess")
 	f.IntVar(&c.Prefix4, "rate-prefix4", 32, "count IPv4 addresses that share so many `BITS` as one client")
 	f.IntVar(&c.Prefix6, "rate-prefix6", 64, "count IPv6 addresses that share so many `BITS` as one client")
-	f.IntVar(&c.Clients, "rate-clients", 450_000, "room for `N` clients' rates, at 64 bytes for seven")
+	f.IntVar(&c.Clients, "rate-clients", 200_000, "room for `N` clients' rates, at 64 bytes for seven")
 	f.Float64Var(&c.MaxReplies, "max-replies", 0, "answer `N` requests a second from everyone together; 0 is no cap")
 }
 
