@@ -31,8 +31,8 @@ type bench struct {
 
 func main() {
 	var b bench
-	flag.IntVar(&b.rounds, "rounds", 5, "measurements per row")
-	flag.DurationVar(&b.window, "window", time.Second, "length of each measurement")
+	flag.IntVar(&b.rounds, "rounds", 15, "measurements per row")
+	flag.DurationVar(&b.window, "window", 300*time.Millisecond, "length of each measurement")
 	only := flag.String("only", "", "run only the rows and sections that match this `regexp`")
 	flag.Parse()
 	lab.Main(func(l *lab.Lab) {

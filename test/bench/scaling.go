@@ -23,14 +23,13 @@ func (b *bench) twoCores() {
 		}
 		r.shape.Split = true
 		b.setUp(r, lab.Connect(b.Host(), b.Host(), 0, max(b.cpu, b.other)+1))
-		var medians []float64
-		for _, cpus := range [][]int{{b.cpu}, {b.other, b.cpu}} {
-			for r.rates = nil; len(r.rates) < b.rounds; {
-				b.measure(r, cpus...)
-			}
-			medians = append(medians, quantile(r.rates, 0.5))
+		var rates [2][]float64
+		for range b.rounds {
+			rates[0] = append(rates[0], b.measure(r, b.cpu))
+			rates[1] = append(rates[1], b.measure(r, b.other, b.cpu))
 		}
-		lines = append(lines, fmt.Sprintf("%s\t%.2f M\t%.2f M\t%.2f ×\t%d", r.name, medians[0]/1e6, medians[1]/1e6, medians[1]/medians[0], r.bad+r.lost))
+		one, two := quantile(rates[0], 0.5), quantile(rates[1], 0.5)
+		lines = append(lines, fmt.Sprintf("%s\t%.2f M\t%.2f M\t%.2f ×\t%d", r.name, one/1e6, two/1e6, two/one, r.bad+r.lost))
 	}
 	table("Two queues", "server\tone core\ttwo cores\tgain\tbad or lost", lines)
 }

@@ -94,7 +94,7 @@ func (b *bench) throughput() {
 	}
 	for range b.rounds {
 		for _, r := range rows {
-			b.measure(r, b.cpu)
+			r.rates = append(r.rates, b.measure(r, b.cpu))
 		}
 	}
 
@@ -129,8 +129,9 @@ func (b *bench) throughput() {
 	}
 }
 
-func (b *bench) measure(r *row, cpus ...int) {
-	const warmUp, slack = 200 * time.Millisecond, 10 * time.Second
+// measure returns a row's replies a second, and notes its faults.
+func (b *bench) measure(r *row, cpus ...int) (rate float64) {
+	const warmUp, slack = 100 * time.Millisecond, 10 * time.Second
 	total := r.load.Run(cpus, b.window+slack, func() {
 		time.Sleep(warmUp)
 		before, start := r.load.Tally(), time.Now()
@@ -140,7 +141,8 @@ func (b *bench) measure(r *row, cpus ...int) {
 		if r.shape.Interleaved {
 			replies = got.Interleaved
 		}
-		r.rates = append(r.rates, float64(replies)/elapsed.Seconds())
+		rate = float64(replies) / elapsed.Seconds()
 	})
 	r.bad, r.lost = r.bad+total.Bad, r.lost+total.Lost
+	return rate
 }
