@@ -162,6 +162,7 @@ func (t *Tracker) holdOver(cause error) {
 		t.report(slog.LevelWarn, holding, slog.String("reason", reason))
 		return
 	}
+	t.inherited = nil // even if a step is undone
 	if t.good != nil {
 		if !t.lost {
 			t.good.endSlew(now)

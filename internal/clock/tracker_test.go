@@ -78,6 +78,24 @@ func TestAStepWhileTheDaemonIsAwayIsDoubtedWhenItReturns(t *testing.T) {
 	}
 }
 
+func TestAnInheritedStateEndsAtAStepThatIsUndone(t *testing.T) {
+	daemon := &scripted{name: kindChrony}
+	newTracker := func() *Tracker {
+		tracker := NewTracker(Spec{}, time.Hour, 0, slog.New(slog.DiscardHandler))
+		tracker.source = daemon
+		return tracker
+	}
+	state, heir := newTracker().Update(t.Context()), newTracker()
+	heir.Inherit(state)
+	daemon.down = true
+	for i, step := range []time.Duration{0, time.Second, -time.Second} {
+		state.TaiMinusMonoNs -= uint64(step)
+		if got := heir.Update(t.Context()).Synchronised(sysclock.Now().TAI); got != (i == 0) {
+			t.Errorf("after a step of %s, synchronised is %t", step, got)
+		}
+	}
+}
+
 func TestSearchTakesTheFirstThatAnswersAndKeepsLooking(t *testing.T) {
 	first, second := &scripted{name: "first", down: true}, &scripted{name: "second", down: true}
 	s := &search{daemons: []source{first, second}, kernel: &scripted{name: "kernel"}, holdover: time.Hour}
