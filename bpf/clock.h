@@ -37,15 +37,16 @@ static __always_inline bool stepped(const struct clock_state *s, __u64 *tai_ns)
 
 static __always_inline enum reason check_clock(struct clock_state *s, __u64 *tai_ns)
 {
-	if (*tai_ns >= s->expires_tai_ns)
-		return CLOCK_EXPIRED;
-	if (unlikely(s->stepped))
-		return CLOCK_STEPPED;
-	if (!stepped(s, tai_ns))
+	bool expired = *tai_ns >= s->expires_tai_ns;
+
+	if (likely(!expired && !s->ended && !stepped(s, tai_ns)))
 		return NONE;
-	/* A daemon that steps the clock back may go on to steer it badly. */
-	s->stepped = 1;
-	return CLOCK_STEPPED;
+	/* Only a step back could revive the state, and a daemon that makes one may
+	 * go on to steer the clock badly.
+	 */
+	if (!s->ended)
+		s->ended = 1;
+	return expired ? CLOCK_EXPIRED : CLOCK_STEPPED;
 }
 
 /* (ns * scale) >> SCALE_SHIFT, less the lowest partial product's carries. */

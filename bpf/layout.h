@@ -272,7 +272,7 @@ struct clock_state {
 	__u8 tai_offset_s; /* TAI - UTC before the leap; 0: not known */
 	__u8 smear;
 	__u8 knows_leaps;
-	__u8 stepped; /* set by the program, once it has seen a step */
+	__u8 ended; /* set by the program, once it has seen a step or the expiry */
 	__u8 unused[4];
 	__u8 source_id[16]; /* its first 120 bits go into the Bloom filter */
 	__u8 source[104]; /* as --source would name it */

@@ -83,7 +83,7 @@ type xdpClockState struct {
 	TaiOffsetS     uint8
 	Smear          uint8
 	KnowsLeaps     uint8
-	Stepped        uint8
+	Ended          uint8
 	Unused         [4]uint8
 	SourceId       [16]uint8
 	Source         [104]uint8

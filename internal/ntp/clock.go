@@ -27,7 +27,7 @@ func (c *Clock) Check(at TAI, mono time.Duration) bpf.Reason {
 	if uint64(at) >= c.ExpiresTaiNs {
 		return bpf.ClockExpired
 	}
-	if c.Stepped != 0 || (at.Sub(TAI(c.TaiMinusMonoNs))-mono).Abs() > time.Duration(bpf.StepToleranceNs) {
+	if c.Ended != 0 || (at.Sub(TAI(c.TaiMinusMonoNs))-mono).Abs() > time.Duration(bpf.StepToleranceNs) {
 		return bpf.ClockStepped
 	}
 	return bpf.None

@@ -146,21 +146,24 @@ func TestStaleStateIsNotServed(t *testing.T) {
 
 func TestAStepIsRememberedWhenItIsUndone(t *testing.T) {
 	r := newRig(t)
-	state := goodClock()
-	state.TaiMinusMonoNs += uint64(time.Second)
-	r.PublishClock(state)
 	frame := packet(server4, plainRequest.Append(nil)).Frame()
-	r.run(frame)
+	// Moving the state stands for a step forward. The longer one passes its expiry.
+	for _, step := range []time.Duration{time.Second, 48 * time.Hour} {
+		state := goodClock()
+		state.TaiMinusMonoNs, state.ExpiresTaiNs = state.TaiMinusMonoNs-uint64(step), state.ExpiresTaiNs-uint64(step)
+		r.PublishClock(state)
+		r.run(frame)
 
-	state = r.Clock()
-	state.TaiMinusMonoNs -= uint64(time.Second)
-	r.PublishClock(state)
-	now := sysclock.Now()
-	if inC, inGo := r.run(frame).reason, state.Check(now.TAI, now.Mono); inC != bpf.ClockStepped || inGo != inC {
-		t.Errorf("the program says %q, and Go %q", bpf.ReasonNames[inC], bpf.ReasonNames[inGo])
+		state = r.Clock()
+		state.TaiMinusMonoNs, state.ExpiresTaiNs = state.TaiMinusMonoNs+uint64(step), state.ExpiresTaiNs+uint64(step)
+		r.PublishClock(state)
+		now := sysclock.Now()
+		if inC, inGo := r.run(frame).reason, state.Check(now.TAI, now.Mono); inC != bpf.ClockStepped || inGo != inC {
+			t.Errorf("after a step of %s the program says %q, and Go %q", step, bpf.ReasonNames[inC], bpf.ReasonNames[inGo])
+		}
+		r.PublishClock(goodClock())
+		r.checkAhead(t, 0)
 	}
-	r.PublishClock(goodClock())
-	r.checkAhead(t, 0)
 }
 
 func TestReadersNeverSeeHalfAnUpdate(t *testing.T) {

@@ -74,7 +74,7 @@ func newRig(t *testing.T) *rig {
 }
 
 // sizes are small enough for the tables to fill.
-var sizes = maps.Sizes{Clients: 256}
+var sizes = maps.Sizes{Clients: 32 * bpf.BucketWays}
 
 // load has the verifier take the program with a policy.
 func (r *rig) load(policy maps.Policy) *maps.Gate {
