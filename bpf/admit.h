@@ -3,18 +3,20 @@
  */
 #pragma once
 
-#include "packet.h"
+#include "parse.h"
 
 #define BUCKET_TIME_MASK ((1ULL << BUCKET_TIME_BITS) - 1)
 #define BUCKET_LIMITED (1ULL << BUCKET_TIME_BITS)
 #define BUCKET_TAG_MASK (~0ULL << (BUCKET_TIME_BITS + 1))
 
 /* The sender, as the limits group senders. */
-static __always_inline struct address client_of(struct address client, bool ipv6)
+static __always_inline struct address client_of(const struct packet *p)
 {
+	struct address client = source_of(p);
+
 #pragma unroll
 	for (int i = 0; i < 2; i++)
-		client.halves[i] &= ipv6 ? policy.mask6.halves[i] : policy.mask4.halves[i];
+		client.halves[i] &= p->ipv6 ? policy.mask6.halves[i] : policy.mask4.halves[i];
 	return client;
 }
 
@@ -77,8 +79,9 @@ static __always_inline __u64 debt_of(__u64 bucket, __u64 now)
  * prefetch, and a clock reading waits for earlier loads, but not for stores.
  * A flooder's set is left alone, or the CPUs would fight over it.
  */
-static __always_inline void fetch_buckets(const struct cpu *cpu, struct address client)
+static __always_inline void fetch_buckets(const struct packet *p, const struct cpu *cpu)
 {
+	struct address client = client_of(p);
 	__u64 hash = hash_client(&client);
 	struct bucket_set *set = array_at(&buckets, hash & policy.bucket_mask);
 
@@ -149,9 +152,10 @@ static __always_inline bool within_cap(struct census *all, __u64 tai_ns, bool ex
 static __always_inline enum reason admit(const struct packet *p, struct cpu *cpu,
 					 struct census *all, __u64 hash, __u64 tai_ns, bool *kiss)
 {
+	struct address source = source_of(p);
 	bool excess;
 
-	if (policy.rule_slots && !allowed(&p->source)) {
+	if (policy.rule_slots && !allowed(&source)) {
 		cpu->unwelcome_hash = hash;
 		return DENIED;
 	}

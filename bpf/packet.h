@@ -42,7 +42,6 @@ struct packet {
 	void *ip;
 	struct udphdr *udp;
 	struct ntp_header *ntp;
-	struct address source;
 	__u32 v5_length; /* 0 for older versions */
 	__u8 flags; /* the payload's first byte */
 	bool ipv6;

@@ -191,6 +191,5 @@ static __always_inline enum reason check_addresses(struct packet *p)
 		return BAD_SOURCE;
 	if (p->ipv6 ? !ipv6_can_take_reply(ip6) : !ipv4_can_take_reply(ip4, broadcast))
 		return BAD_SOURCE;
-	p->source = source_of(p);
 	return NONE;
 }

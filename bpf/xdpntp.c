@@ -33,7 +33,7 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 					  bool *kiss)
 {
 	struct census *all = array_at(&census, 0);
-	struct address client = client_of(p->source, p->ipv6);
+	struct address client = client_of(p);
 	__u64 hash = hash_client(&client);
 	enum reason refusal;
 
@@ -102,7 +102,7 @@ static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 pr
 	if (!(cpu = array_at(&cpus, 0)))
 		return XDP_PASS;
 	if (policy.rate_interval)
-		fetch_buckets(cpu, client_of(source_of(p), p->ipv6));
+		fetch_buckets(p, cpu);
 	x.sending_ns = bpf_ktime_get_tai_ns();
 	if (unlikely((why = check_headers(p)) || (why = check_addresses(p))))
 		return why == BAD_SOURCE ? drop(why) : pass(why);
