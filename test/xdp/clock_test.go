@@ -147,8 +147,8 @@ func TestStaleStateIsNotServed(t *testing.T) {
 func TestAStepIsRememberedWhenItIsUndone(t *testing.T) {
 	r := newRig(t)
 	frame := packet(server4, plainRequest.Append(nil)).Frame()
-	// Moving the state stands for a step forward. The longer one passes its expiry.
-	for _, step := range []time.Duration{time.Second, 48 * time.Hour} {
+	// Moving the state stands for a step. The longest passes its expiry.
+	for _, step := range []time.Duration{-time.Second, time.Second, 48 * time.Hour} {
 		state := goodClock()
 		state.TaiMinusMonoNs, state.ExpiresTaiNs = state.TaiMinusMonoNs-uint64(step), state.ExpiresTaiNs-uint64(step)
 		r.PublishClock(state)
