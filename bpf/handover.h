@@ -3,7 +3,7 @@
 
 #include <stdbool.h>
 
-#include "maps.h"
+#include "packet.h"
 
 /* A full ring drops silently, so the program keeps count of what is in it.
  * A request that only a worker can answer had better wait out a stall.
@@ -40,18 +40,20 @@ static __always_inline enum event find_worker(struct xdp_md *ctx, __u64 tai_ns, 
 	return REDIRECTED;
 }
 
-/* The receive time travels in front of the frame, not in its metadata: every
- * driver has headroom, while ena, gve, hv_netvsc and tun refuse metadata.
+/* The receive time travels in two header words that a reply does not need: gve has
+ * no headroom to put it in, and ena, hv_netvsc and tun have no metadata.
+ * internal/frame/handover.go reads it.
+ *
+ *     high half:  IPv4's ID and fragment offset, or IPv6's first word
+ *     low half:   UDP's length and checksum
  */
-static __always_inline bool prepend_handover(struct xdp_md *ctx, __u64 received_tai_ns)
+static __always_inline void write_handover(const struct packet *p, __u64 received_tai_ns)
 {
-	struct handover *h;
+	__u32 *ip = p->ip, *udp = (void *)p->udp;
 
-	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(*h)))
-		return false;
-	h = (void *)(long)ctx->data;
-	if ((void *)(h + 1) > (void *)(long)ctx->data_end)
-		return false;
-	h->received_tai_ns = received_tai_ns;
-	return true;
+	if (p->ipv6)
+		ip[0] = received_tai_ns >> 32;
+	else
+		ip[1] = received_tai_ns >> 32;
+	udp[1] = received_tai_ns;
 }

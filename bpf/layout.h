@@ -10,7 +10,7 @@
 #include <linux/types.h>
 
 enum constant {
-	LAYOUT_VERSION = 1,
+	LAYOUT_VERSION = 2,
 
 	MAX_QUEUES = 256,
 	MAX_ADDRESSES = 16384,
@@ -47,6 +47,15 @@ enum constant {
 	BUCKET_TICK_BITS = 10, /* its time is in units of 2^10 ns */
 	BUCKET_SLACK = 10000, /* ticks by which one CPU's "now" may trail another's */
 	CAP_TICK_BITS = 4, /* the cap's time is in units of 2^-4 ns */
+
+	/* Policies take turns in the first two slots. The third serves nobody. */
+	POLICY_TURNS = 2,
+	IDLE_POLICY = 2,
+	POLICY_SLOTS = 4,
+	NO_PORT = 0x10000,
+	/* The rules are a binary tree. Its first levels are in the policy itself. */
+	TOP_RULE_LEVELS = 6,
+	MAX_RULE_LEVELS = 28,
 
 	SKETCH_REGISTERS = 1024,
 	EPOCH_BITS = 36, /* the sketch starts afresh every 2^36 ns, 69 s */
@@ -130,6 +139,8 @@ enum event {
 	NTS_VERIFIED,
 	NAK_SENT,
 	BROADCAST_SENT,
+	RX_SHARED,
+	TX_BUSY,
 };
 
 struct counters {
@@ -186,36 +197,54 @@ struct local {
 struct settings {
 	__u64 generation; /* published as struct clock is */
 	__u64 port; /* only for status: the program has it in its policy */
-	__u64 unused[6];
+	/* Which program runs on these maps, so that the same one is never swapped in. */
+	__u64 program_digest;
+	__u32 program_id;
+	__u32 program_bound;
+	__u64 unused[4];
 	struct local slots[CLOCK_SLOTS];
 };
 
-/* Fixed when the program is loaded, and so not pinned. A reload swaps in
- * another program, and no packet sees half of a change.
- */
-struct fixed_policy {
+/* What holds for as long as the shared tables do, and so is built into the program. */
+struct table_shape {
 	__u64 hash_key[5];
-	__u64 rate_interval; /* 0: no rate limit */
-	__u64 rate_credit; /* the most debt with which a request is still let in */
-	__u64 leak_below, kiss_below; /* of 2^32 */
-	__u64 cap_interval; /* 0: no cap */
-	__u64 cap_credit;
-	struct address mask4, mask6;
-	__u32 rule_slots; /* a power of two; 0: no rules */
 	__u32 bucket_mask;
 	__u32 pair_set_bits;
-	__u16 port;
-	__u8 allow_first; /* the verdict below the first boundary */
-	__u8 drop_control;
-	__s8 min_poll;
-	/* What the server answers, beyond plain requests. */
-	__u8 v5, keys, nts;
-	__u8 unused[4];
 };
 
 /* An address as a number, at which the access rules' verdict changes. */
 struct boundary {
 	__u64 high, low;
+};
+
+/* Whom to serve, and how much. A plain request reads only the first cache line. */
+struct policy {
+	__u32 port; /* in network order, or NO_PORT */
+	__u32 slot; /* its own, and that of its rules and key IDs */
+	__u8 restricts; /* there are rules, a rate limit or a cap */
+	__s8 min_poll;
+	/* What the server answers, beyond plain requests. */
+	__u8 v5, keys, nts;
+	__u8 drop_control;
+	__u8 rule_levels; /* 0: no rules */
+	__u8 allow_first; /* the verdict below the first boundary */
+	struct address mask4, mask6;
+	__u64 rate_interval; /* 0: no rate limit */
+	__u64 rate_credit; /* the most debt with which a request is still let in */
+	__u64 leak_below, kiss_below; /* of 2^32 */
+	__u64 cap_interval; /* 0: no cap */
+	__u64 cap_credit;
+	__u64 unused[12];
+	struct boundary top_rules[1 << TOP_RULE_LEVELS];
+};
+
+/* Go fills a slot that no packet is using, and one store makes it current. A
+ * packet reads that once, so it sees one policy whole.
+ */
+struct policies {
+	__u64 current;
+	__u64 unused[7];
+	struct policy slots[POLICY_SLOTS];
 };
 
 struct bucket_set {
@@ -323,16 +352,13 @@ struct queue {
 	__u64 redirected;
 	__u64 seen_taken;
 	__u64 progress_tai_ns;
-	__u64 unused1[5];
+	__u64 last_rx_stamp;
+	__u64 unused1[4];
 	/* Written by the worker. */
 	__u64 taken;
 	__u64 backlog_limit; /* 0: no worker */
-	__u64 unused2[6];
+	__u64 zero_copy; /* only for status */
+	__u64 unused2[5];
 	struct counters counters;
 	__u64 unused3[4];
-};
-
-/* Put in front of a frame that goes to a worker. */
-struct handover {
-	__u64 received_tai_ns;
 };

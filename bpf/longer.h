@@ -39,19 +39,23 @@ static __always_inline bool is_common_v5(const struct packet *p, __u32 length)
 /* Looks through what follows the header of version 4 or less. Returns
  * AUTHENTICATED for NTS that is ours, NEEDS_WORKER for a key that is, else EXTENDED.
  */
-__noinline int find_authenticator(struct xdp_md *ctx, __u32 at, __u32 end, __u32 version)
+__noinline int find_authenticator(struct xdp_md *ctx, const struct policy *policy, __u32 at, __u32 end,
+				  __u32 version)
 {
 	struct {
 		__be32 key_id;
 		__u32 digest[4];
 	} mac;
 	struct field field;
+	void *ids;
 
+	if (!policy)
+		return EXTENDED;
 	for (int i = 0; i < MAX_FIELDS && version == 4 && at + MAX_MAC_LEN < end; i++) {
 		if (bpf_xdp_load_bytes(ctx, at, &field, sizeof(field)))
 			return EXTENDED;
 		if (field.kind == bpf_htons(FIELD_NTS_AUTHENTICATOR))
-			return policy.nts ? AUTHENTICATED : EXTENDED;
+			return policy->nts ? AUTHENTICATED : EXTENDED;
 		at += bpf_ntohs(field.length);
 	}
 	if (at + sizeof(mac) > end || bpf_xdp_load_bytes(ctx, at, &mac, sizeof(mac)))
@@ -59,7 +63,8 @@ __noinline int find_authenticator(struct xdp_md *ctx, __u32 at, __u32 end, __u32
 	/* MS-SNTP has an account's number for a key ID, and zeros for a digest. */
 	if (!(mac.digest[0] | mac.digest[1] | mac.digest[2] | mac.digest[3]))
 		return EXTENDED;
-	return bpf_map_lookup_elem(&key_ids, &mac.key_id) ? NEEDS_WORKER : EXTENDED;
+	ids = array_at(&key_ids, policy->slot);
+	return ids && bpf_map_lookup_elem(ids, &mac.key_id) ? NEEDS_WORKER : EXTENDED;
 }
 
 /* Takes a second look at a client's request that classify() turned down. */
@@ -68,12 +73,13 @@ static __always_inline enum reason classify_longer(struct xdp_md *ctx, struct pa
 {
 	__u32 length = bpf_ntohs(p->udp->len) - sizeof(*p->udp), version = p->flags >> 3 & 7;
 	__u32 start = offset_of(p, p->ntp);
-	bool v5 = policy.v5 && version == 5;
+	bool v5 = p->policy->v5 && version == 5;
 
-	if (!v5 && !(policy.keys || policy.nts))
+	if (!v5 && !(p->policy->keys || p->policy->nts))
 		return why;
-	if ((p->flags & 7) != MODE_CLIENT || length > MAX_REQUEST_LEN ||
-	    start + length > offset_of(p, p->end))
+	if ((p->flags & 7) != MODE_CLIENT || length > MAX_REQUEST_LEN)
+		return why;
+	if (start + length > offset_of(p, p->end) && start + length > bpf_xdp_get_buff_len(ctx))
 		return why;
 	if (v5) {
 		p->v5_length = length;
@@ -81,5 +87,5 @@ static __always_inline enum reason classify_longer(struct xdp_md *ctx, struct pa
 	}
 	if (why != EXTENDED)
 		return why;
-	return find_authenticator(ctx, start + sizeof(*p->ntp), start + length, version);
+	return find_authenticator(ctx, p->policy, start + sizeof(*p->ntp), start + length, version);
 }

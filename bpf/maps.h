@@ -13,7 +13,7 @@
 #define unlikely(x) __builtin_expect(!!(x), 0)
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
-const volatile struct fixed_policy policy;
+const volatile struct table_shape tables;
 
 /* An array that Go maps into its memory. */
 #define SHARED_ARRAY(name, value_type, entries)    \
@@ -26,14 +26,14 @@ const volatile struct fixed_policy policy;
 	} name SEC(".maps")
 
 SHARED_ARRAY(settings, struct settings, 1);
+SHARED_ARRAY(policies, struct policies, 1);
 SHARED_ARRAY(clock, struct clock, 1);
 SHARED_ARRAY(nic_clock, struct nic_clock, 1);
 SHARED_ARRAY(queues, struct queue, MAX_QUEUES);
 SHARED_ARRAY(census, struct census, 1);
-/* The loader sizes these three. The rules belong to one program, and are not pinned. */
+/* The loader sizes these two. */
 SHARED_ARRAY(pairs, struct pair_set, 1 << MIN_PAIR_SET_BITS);
 SHARED_ARRAY(buckets, struct bucket_set, 1);
-SHARED_ARRAY(rules, struct boundary, 1);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -64,15 +64,41 @@ struct {
 	__type(value, __u32);
 } sockets SEC(".maps");
 
-/* The IDs of our symmetric keys, in network order. Not pinned either. */
+/* For each policy, the whole tree of its rules, if that has more than the top levels. */
 struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, 1);
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, POLICY_SLOTS);
 	__type(key, __u32);
-	__type(value, __u8);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_ARRAY);
+		__uint(map_flags, BPF_F_MMAPABLE | BPF_F_INNER_MAP);
+		__uint(max_entries, 1);
+		__uint(key_size, sizeof(__u32));
+		__uint(value_size, sizeof(struct boundary));
+	});
+} rules SEC(".maps");
+
+/* For each policy, the IDs of its symmetric keys, in network order. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, POLICY_SLOTS);
+	__type(key, __u32);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_HASH);
+		__uint(max_entries, 1);
+		__type(key, __u32);
+		__type(value, __u8);
+	});
 } key_ids SEC(".maps");
 
 static __always_inline void *array_at(void *map, __u32 index)
 {
 	return bpf_map_lookup_elem(map, &index);
+}
+
+static __always_inline const struct policy *current_policy(void)
+{
+	const struct policies *all = array_at(&policies, 0);
+
+	return all ? &all->slots[READ_ONCE(all->current) % POLICY_SLOTS] : NULL;
 }

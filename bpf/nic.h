@@ -9,6 +9,19 @@
 
 extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, __u64 *timestamp) __ksym;
 
+/* mlx5 can give a block of frames the timestamp of the first. */
+static __always_inline bool repeats_last_stamp(const struct xdp_md *ctx, __u64 stamp)
+{
+	struct queue *q = array_at(&queues, ctx->rx_queue_index);
+
+	if (!q)
+		return false;
+	if (q->last_rx_stamp == stamp)
+		return true;
+	q->last_rx_stamp = stamp;
+	return false;
+}
+
 /* When the frame ended, by the NIC; or tai_ns, if the NIC cannot be believed. */
 static __always_inline __u64 hardware_receive_time(struct xdp_md *ctx, struct counters *count,
 						   __u64 tai_ns)
@@ -27,6 +40,10 @@ static __always_inline __u64 hardware_receive_time(struct xdp_md *ctx, struct co
 		count->events[RX_MISSING]++;
 		return tai_ns;
 	}
+	if (repeats_last_stamp(ctx, stamp)) {
+		count->events[RX_SHARED]++;
+		return tai_ns;
+	}
 
 	since = stamp - s->from_nic_ns;
 	started = s->from_tai_ns + since + (since * s->drift >> 32);
@@ -38,7 +55,7 @@ static __always_inline __u64 hardware_receive_time(struct xdp_md *ctx, struct co
 	count->events[RX_HARDWARE]++;
 
 	/* NICs stamp the start of a frame, and NTP means its end. */
-	started += (ctx->data_end - ctx->data + FCS_LEN) * (__u64)s->byte_time >> 8;
+	started += (bpf_xdp_get_buff_len(ctx) + FCS_LEN) * (__u64)s->byte_time >> 8;
 	started -= s->rx_compensation_ns;
 	return started < tai_ns ? started : tai_ns;
 }

@@ -37,6 +37,7 @@ struct ntp_header {
 };
 
 struct packet {
+	const struct policy *policy; /* set once the packet is known to be UDP */
 	void *end;
 	struct ethhdr *eth;
 	void *ip;

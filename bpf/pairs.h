@@ -19,7 +19,7 @@
 /* Removes the pair for a receive time, and gives its transmit time. */
 static __always_inline bool take_pair(__u64 receive, __u64 now, __u64 *transmit)
 {
-	__u32 set_bits = policy.pair_set_bits;
+	__u32 set_bits = tables.pair_set_bits;
 	__u64 key = receive >> MARK_BITS;
 	__u64 tag = key >> set_bits << PAIR_DELAY_BITS;
 	struct pair_set *set;

@@ -7,6 +7,9 @@
 
 #define IP_FRAGMENT_MASK 0x3fff
 #define MAX_VLAN_TAGS 2
+/* The most that stands in front of a payload. */
+#define MAX_HEADERS_LEN \
+	(ETH_HLEN + MAX_VLAN_TAGS * sizeof(struct vlan_tag) + sizeof(struct ipv6hdr) + sizeof(struct udphdr))
 
 struct vlan_tag {
 	__be16 id;
@@ -49,9 +52,9 @@ static __always_inline enum reason parse_ipv6(struct packet *p)
 }
 
 /* Returns the frame's protocol, or 0. */
-static __always_inline __be16 parse_ethernet(struct xdp_md *ctx, struct packet *p)
+static __always_inline __be16 parse_ethernet(struct packet *p, void *start, void *end)
 {
-	*p = (struct packet){ .end = (void *)(long)ctx->data_end, .eth = (void *)(long)ctx->data };
+	*p = (struct packet){ .end = end, .eth = start };
 	p->ip = p->eth + 1;
 	/* That is h_proto, which clang would load a byte at a time. */
 	return p->ip > p->end ? 0 : ((const __be16 *)p->ip)[-1];
@@ -87,7 +90,10 @@ static __always_inline enum reason parse_udp(struct packet *p, __be16 protocol)
 		return reason;
 
 	p->ntp = (void *)(p->udp + 1);
-	return (void *)p->ntp > p->end || p->udp->dest != bpf_htons(policy.port) ? NOT_NTP : NONE;
+	if ((void *)p->ntp > p->end)
+		return NOT_NTP;
+	p->policy = current_policy();
+	return p->policy && p->udp->dest == p->policy->port ? NONE : NOT_NTP;
 }
 
 static __always_inline enum reason check_headers(struct packet *p)

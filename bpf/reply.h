@@ -12,6 +12,7 @@
 
 /* One request's setting. */
 struct exchange {
+	const struct policy *policy;
 	const struct clock_state *clock;
 	/* Without the NIC's timestamp one clock reading serves for both: a
 	 * second would cost as much as the time that passes between them.
@@ -48,11 +49,11 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 
 	/* A kiss has real timestamps: some clients set their clock from any reply. */
 	write_first_word(ntp, leap << 6 | (ntp->flags & 0x38) | MODE_SERVER, x->kiss ? 0 : s->stratum,
-			 ntp->poll > policy.min_poll ? ntp->poll : policy.min_poll, s->precision);
+			 ntp->poll > x->policy->min_poll ? ntp->poll : x->policy->min_poll, s->precision);
 	ntp->root_delay = bpf_htonl(short_format(s->root_delay));
 	ntp->root_dispersion = bpf_htonl(short_format(root_dispersion(s, x->received_ns)));
 	ntp->reference_id = bpf_htonl(x->kiss ? KISS_RATE : s->reference_id);
-	if (!policy.v5 || ntp->reference != bpf_cpu_to_be64(UPGRADE_MARKER))
+	if (ntp->reference != bpf_cpu_to_be64(UPGRADE_MARKER) || !x->policy->v5)
 		ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
 	ntp->origin = interleaved ? ntp->receive : ntp->transmit;
 	ntp->receive = bpf_cpu_to_be64(now | MARK_RECEIVE);

@@ -57,7 +57,7 @@ static __always_inline bool write_reply5(struct ntp_header *ntp, const struct ex
 		leap = 0;
 
 	write_first_word(ntp, leap << 6 | 5 << 3 | MODE_SERVER, x->kiss ? 0 : s->stratum,
-			 policy.min_poll > LEAST_POLL ? policy.min_poll : LEAST_POLL, s->precision);
+			 x->policy->min_poll > LEAST_POLL ? x->policy->min_poll : LEAST_POLL, s->precision);
 	ntp->root_delay = bpf_htonl(time32_format(s->root_delay));
 	ntp->root_dispersion = bpf_htonl(time32_format(root_dispersion(s, x->received_ns)));
 	ntp->scale_era_flags = bpf_htonl(timescale << 24 | era_of(s, now + (ahead << 32)) << 16 |

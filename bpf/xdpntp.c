@@ -7,6 +7,7 @@
 #include "nic.h"
 #include "parse.h"
 #include "reply5.h"
+#include "scattered.h"
 
 char licence_string[] SEC("license") = "Dual MIT/GPL";
 
@@ -14,7 +15,6 @@ char licence_string[] SEC("license") = "Dual MIT/GPL";
 const enum constant *export_constant __attribute__((unused));
 const enum reason *export_reason __attribute__((unused));
 const enum event *export_event __attribute__((unused));
-const struct handover *export_handover __attribute__((unused));
 
 static __always_inline int count_out(enum xdp_action action, enum reason why)
 {
@@ -35,12 +35,18 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 	struct census *all = array_at(&census, 0);
 	struct address client = client_of(p);
 	__u64 hash = hash_client(&client);
-	enum reason refusal;
+	enum reason refusal = NONE;
 
 	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
 	if (!all || !is_request(p))
 		return NONE;
-	refusal = admit(p, cpu, all, hash, tai_ns, kiss);
+	if (p->policy->restricts) {
+		struct address source = source_of(p);
+		int verdict = admit(p->policy, &source, hash, tai_ns);
+
+		*kiss = verdict == SEND_KISS;
+		refusal = *kiss ? NONE : verdict;
+	}
 	count_client(all, hash, tai_ns);
 	sample_request(all, cpu, &client, p->flags, refusal, tai_ns);
 	return refusal;
@@ -56,8 +62,10 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 		enum event outcome = find_worker(ctx, x->sending_ns, why != NONE);
 
 		count->events[outcome]++;
-		if (outcome == REDIRECTED)
-			return prepend_handover(ctx, x->received_ns) ? XDP_REDIRECT : drop(SEND_FAILED);
+		if (outcome == REDIRECTED) {
+			write_handover(p, x->received_ns);
+			return XDP_REDIRECT;
+		}
 		/* The host may have the same key, but would tell an NTS client that
 		 * our cookie is bad.
 		 */
@@ -81,6 +89,7 @@ static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, st
 	if (!state)
 		return XDP_PASS;
 	x.clock = state;
+	x.policy = p->policy;
 	if (unlikely(stale = check_clock(state, &x.sending_ns)))
 		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass(stale);
 	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
@@ -101,7 +110,7 @@ static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 pr
 		return pass(why);
 	if (!(cpu = array_at(&cpus, 0)))
 		return XDP_PASS;
-	if (policy.rate_interval)
+	if (p->policy->rate_interval)
 		fetch_buckets(p, cpu);
 	x.sending_ns = bpf_ktime_get_tai_ns();
 	if (unlikely((why = check_headers(p)) || (why = check_addresses(p))))
@@ -116,8 +125,25 @@ static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 pr
 	if (why && x.kiss) /* only a request that we answer here can get one */
 		return drop(RATE_LIMITED);
 	if (why && why != NEEDS_WORKER && why != AUTHENTICATED)
-		return (p->flags & 7) >= MODE_CONTROL && policy.drop_control ? drop(CONTROL) : pass(why);
+		return (p->flags & 7) >= MODE_CONTROL && p->policy->drop_control ? drop(CONTROL) : pass(why);
 	return accept(ctx, p, cpu, x, why, device_bound);
+}
+
+static __always_inline int serve_copy(struct xdp_md *ctx, const bool device_bound)
+{
+	__u64 length = copy_length(bpf_xdp_get_buff_len(ctx), MAX_READ_LEN);
+	void *copy = array_at(&frame_copy, 0);
+	struct packet p;
+	__be16 protocol;
+	int action;
+
+	if (!copy || bpf_xdp_load_bytes(ctx, 0, copy, length))
+		return pass(NOT_NTP);
+	protocol = parse_ethernet(&p, copy, copy + length);
+	action = serve(ctx, &p, skip_vlan_tags(&p, protocol), device_bound);
+	if (action != XDP_TX && action != XDP_REDIRECT)
+		return action;
+	return bpf_xdp_store_bytes(ctx, 0, copy, copy_length(length, MAX_WRITTEN_LEN)) ? XDP_ABORTED : action;
 }
 
 /* Every call is inlined. So the usual frames, here, and the usual request, above,
@@ -125,13 +151,16 @@ static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 pr
  */
 static __always_inline int serve_frame(struct xdp_md *ctx, const bool device_bound)
 {
+	const int rest = sizeof(struct udphdr) + sizeof(struct ntp_header);
 	struct packet p;
-	__be16 protocol = parse_ethernet(ctx, &p);
+	__be16 protocol = parse_ethernet(&p, (void *)(long)ctx->data, (void *)(long)ctx->data_end);
 
-	if (protocol == bpf_htons(ETH_P_IP))
+	if (protocol == bpf_htons(ETH_P_IP) && p.ip + sizeof(struct iphdr) + rest <= p.end)
 		return serve(ctx, &p, bpf_htons(ETH_P_IP), device_bound);
-	if (protocol == bpf_htons(ETH_P_IPV6))
+	if (protocol == bpf_htons(ETH_P_IPV6) && p.ip + sizeof(struct ipv6hdr) + rest <= p.end)
 		return serve(ctx, &p, bpf_htons(ETH_P_IPV6), device_bound);
+	if (is_scattered(ctx))
+		return serve_copy(ctx, device_bound);
 	return serve(ctx, &p, skip_vlan_tags(&p, protocol), device_bound);
 }
 

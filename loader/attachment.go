@@ -7,8 +7,10 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 
+	"xdpntp/internal/nic"
 	"xdpntp/maps"
 )
 
@@ -27,7 +29,7 @@ type Attachment struct {
 	Persistent bool
 	// Busy means that another process holds it.
 	Busy bool
-	// Warning, if not empty, says how the maps are not what the caller would expect.
+	// Warning, if not empty, says what is not as the caller would expect.
 	Warning string
 	Maps    *maps.Set
 
@@ -37,8 +39,8 @@ type Attachment struct {
 	lock   *os.File
 }
 
-// Attached reports whether the program that we hold is still on its interface.
-func (a *Attachment) Attached() bool { return a.link != nil && linkIsLive(a.link) }
+// Attached reports whether the program that we hold is still on its interface, and not idle.
+func (a *Attachment) Attached() bool { return a.link != nil && linkIsLive(a.link) && !a.Maps.Idle() }
 
 // Pinned is Persistent as it is now: `xdpntp attach` may have been run since.
 func (a *Attachment) Pinned() bool { return a.Persistent || a.folder != nil && a.folder.persistent() }
@@ -59,27 +61,50 @@ func (a *Attachment) Chown(uid, gid int) error {
 		filepath.WalkDir(a.folder.path, func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, os.Lchown(path, uid, gid)) }))
 }
 
-func (a *Attachment) swap(p programs, gate *maps.Gate) error {
-	if err := a.link.Update(p.forMode(a.Mode)); err != nil {
+func (a *Attachment) warn(warning string) {
+	if a.Warning != "" {
+		a.Warning += "; "
+	}
+	a.Warning += warning
+}
+
+func (a *Attachment) swap(p programs) (err error) {
+	a.HardwareRX, err = p.install(a.Mode, a.link.Update)
+	if err != nil {
 		return fmt.Errorf("replacing the program: %w", err)
 	}
-	a.Maps.Loaded(gate)
+	a.Maps.NoteProgram(programID(a.link), a.HardwareRX)
+	cost := nic.SwapCost(a.Name)
+	if a.Mode == Native && cost != "" {
+		a.warn("the program was replaced: " + cost)
+	}
 	return nil
 }
 
-// Close lets go of the interface. The program stays only if it is pinned.
+// Close lets go of the interface. The program stays if it is pinned. It also
+// stays, idle, if detaching it would harm a PTP clock that is in use: Warning
+// then says so.
 func (a *Attachment) Close() {
-	if a.folder != nil && a.lock != nil {
-		// If this fails the folder stays, for the next Attach or Detach to sweep.
-		if pins, err := openPinDir(filepath.Dir(a.folder.path), false); err == nil {
-			defer pins.close()
-			if sameFile(a.lock, a.folder.path) && !a.folder.persistent() {
-				_ = a.link.Detach() // closing does it too, but not at once
-				_ = os.RemoveAll(a.folder.path)
-			}
-		}
+	defer a.release()
+	if a.folder == nil || a.lock == nil {
+		return
 	}
-	a.release()
+	pins, err := openPinDir(filepath.Dir(a.folder.path), false)
+	if err != nil {
+		return // the folder stays, for the next Attach or Detach to sweep
+	}
+	defer pins.close()
+	if !sameFile(a.lock, a.folder.path) || a.folder.persistent() {
+		return
+	}
+	risk := a.folder.clockAtRisk()
+	if risk != "" && a.folder.guarded() {
+		_ = a.Maps.MakeIdle() // the maps that we hold have our layout
+		a.Warning = idleNotice(risk)
+		return
+	}
+	_ = a.link.Detach() // closing does it too, but not at once
+	_ = os.RemoveAll(a.folder.path)
 }
 
 func (a *Attachment) release() {
@@ -98,4 +123,13 @@ func (a *Attachment) release() {
 func linkIsLive(l link.Link) bool {
 	info, err := l.Info()
 	return err == nil && info.XDP() != nil && info.XDP().Ifindex != 0
+}
+
+// programID returns the ID of a link's program, or 0.
+func programID(l link.Link) ebpf.ProgramID {
+	info, err := l.Info()
+	if err != nil {
+		return 0
+	}
+	return info.Program
 }

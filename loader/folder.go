@@ -77,10 +77,12 @@ func netnsInode() uint64 {
 	return stat.Ino
 }
 
-func (f *folder) persistent() bool {
-	_, err := os.Lstat(filepath.Join(f.path, linkPin))
+func (f *folder) has(pin string) bool {
+	_, err := os.Lstat(filepath.Join(f.path, pin))
 	return err == nil
 }
+
+func (f *folder) persistent() bool { return f.has(linkPin) }
 
 // held reports whether a process holds the interface.
 func (f *folder) held() bool {
@@ -107,7 +109,7 @@ func (f *folder) hold() (*os.File, error) {
 // live reports whether the program is still on its interface. A link that is
 // not pinned ends with the process that made it.
 func (f *folder) live() bool {
-	if !f.persistent() && !f.held() {
+	if !f.persistent() && !f.guarded() && !f.held() {
 		return false
 	}
 	l, err := f.openLink()
@@ -119,8 +121,10 @@ func (f *folder) live() bool {
 }
 
 func (f *folder) openLink() (link.Link, error) {
-	if f.persistent() {
-		return link.LoadPinnedLink(filepath.Join(f.path, linkPin), nil)
+	for _, pin := range []string{linkPin, guardPin} {
+		if f.has(pin) {
+			return link.LoadPinnedLink(filepath.Join(f.path, pin), nil)
+		}
 	}
 	l, err := link.NewFromID(link.ID(f.identity.LinkId))
 	if errors.Is(err, fs.ErrPermission) {

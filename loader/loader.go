@@ -8,7 +8,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -24,7 +23,7 @@ type Mode string
 
 // The modes.
 const (
-	// Auto is Native where that works, else Generic.
+	// Auto is Native where that works and harms no PTP clock in use, else Generic.
 	Auto Mode = "auto"
 	// Native runs in the driver.
 	Native Mode = "native"
@@ -67,8 +66,8 @@ type Options struct {
 }
 
 // Attach puts the program on every interface, or on none; a bond stands for its
-// members. Where it is already pinned, it is replaced by this binary's in one
-// step, and keeps its maps.
+// members. Where it is already pinned, it keeps its maps and takes the new
+// policy; another binary's program is replaced by this one's, in one step.
 //
 // The caller holds each interface until Close, and no other process can.
 func Attach(names []string, options Options) (attachments []*Attachment, err error) {
@@ -115,63 +114,20 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 	return attachments, nil
 }
 
-// Reload gives the interfaces that we hold a program with another policy. Each
-// changes between two packets, and none does unless the verifier takes all.
+// Reload gives the interfaces that we hold another policy. Each changes between
+// two packets, and none does unless all can. The program stays as it is.
 func Reload(attachments []*Attachment, gate *maps.Gate) (err error) {
-	loaded := make([]programs, len(attachments))
+	commits := make([]func(), len(attachments))
 	for i, a := range attachments {
-		var bindTo int
-		if a.HardwareRX {
-			bindTo = a.Ifindex
-		}
-		if loaded[i], err = loadPrograms(a.Maps, gate, bindTo); err != nil {
+		commits[i], err = a.Maps.StagePolicy(gate)
+		if err != nil {
 			return fmt.Errorf("%s: %w", a.Name, err)
 		}
-		defer loaded[i].close()
 	}
-	for i, a := range attachments {
-		if swapErr := a.swap(loaded[i], gate); swapErr != nil && a.Attached() {
-			err = errors.Join(err, fmt.Errorf("%s: %w", a.Name, swapErr))
-		}
+	for _, commit := range commits {
+		commit()
 	}
-	return err
-}
-
-// Detach removes the program and its pins from the interfaces, even from under
-// a running daemon, and returns the names of those that had it. It changes
-// nothing if one of the names is wrong. No names means all in this network namespace.
-func Detach(names []string, pinDir string) (detached []string, err error) {
-	if err := ProbePrivileges(); err != nil {
-		return nil, err
-	}
-	pins, err := openPinDir(pinDir, false)
-	if err != nil {
-		return nil, err
-	}
-	defer pins.close()
-
-	var found []*folder
-	if len(names) == 0 {
-		found = slices.DeleteFunc(slices.Clone(pins.folders), func(f *folder) bool { return !f.here() })
-	}
-	for _, name := range names {
-		folders, err := pins.findByName(name)
-		if err != nil {
-			return nil, err
-		}
-		for _, f := range folders {
-			if !slices.Contains(found, f) {
-				found = append(found, f)
-			}
-		}
-	}
-	for _, f := range found {
-		if err := f.detach(); err != nil {
-			return detached, fmt.Errorf("%s: %w", f.name(), err)
-		}
-		detached = append(detached, f.name())
-	}
-	return detached, nil
+	return nil
 }
 
 // List opens every attachment under a pin directory, for reading. The caller

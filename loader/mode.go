@@ -15,26 +15,46 @@ import (
 	"xdpntp/internal/nic"
 )
 
-// attachProgram attaches in the mode asked for, or for Auto in the best that works.
-func attachProgram(iface netlink.Link, p programs, mode Mode) (l link.Link, used Mode, reason string, err error) {
-	attach := func(mode Mode, flags link.XDPAttachFlags) (link.Link, error) {
-		return link.AttachXDP(link.XDPOptions{Program: p.forMode(mode), Interface: iface.Attrs().Index, Flags: flags})
-	}
-	if mode == Auto {
+// attach starts the program in the mode asked for, or for Auto in the best that
+// works and does no harm.
+func (a *Attachment) attach(iface netlink.Link, p programs, mode Mode) error {
+	var reason string
+	switch risk := nic.ClockAtRisk(iface); {
+	case mode == Auto && risk != "":
+		reason = risk + "; " + nic.NativeRemedy
+	case mode == Auto:
 		reason = nic.NativeObstacle(iface)
+	case mode == Native && risk != "":
+		a.warn("native mode was asked for, although " + risk)
 	}
 	if mode != Generic && reason == "" {
-		if l, err = attach(Native, link.XDPDriverMode); err == nil {
-			return l, Native, "", nil
+		err := a.attachIn(Native, link.XDPDriverMode, p)
+		if err == nil {
+			return nil
 		}
-		if reason = nativeRefusal(iface, err); mode == Native {
-			return nil, "", "", fmt.Errorf("native XDP refused: %s, or use --xdp-mode generic", reason)
+		reason = nativeRefusal(iface, err)
+		if mode == Native {
+			return fmt.Errorf("native XDP refused: %s, or use --xdp-mode generic", reason)
 		}
 	}
-	if l, err = attach(Generic, link.XDPGenericMode); err != nil {
-		return nil, "", "", fmt.Errorf("attaching in generic mode: %w", err)
+	err := a.attachIn(Generic, link.XDPGenericMode, p)
+	if err != nil {
+		return fmt.Errorf("attaching in generic mode: %w", err)
 	}
-	return l, Generic, reason, nil
+	a.ModeReason = reason
+	return nil
+}
+
+func (a *Attachment) attachIn(mode Mode, flags link.XDPAttachFlags, p programs) (err error) {
+	a.Mode = mode
+	a.HardwareRX, err = p.install(mode, func(program *ebpf.Program) (err error) {
+		a.link, err = link.AttachXDP(link.XDPOptions{Program: program, Interface: a.Ifindex, Flags: flags})
+		return err
+	})
+	if err == nil {
+		a.Maps.NoteProgram(programID(a.link), a.HardwareRX)
+	}
+	return err
 }
 
 func nativeRefusal(iface netlink.Link, err error) string {

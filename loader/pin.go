@@ -32,6 +32,9 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 	if a.Persistent {
 		err = errors.Join(err, pinLink(a.link, filepath.Join(staged, linkPin)))
 	}
+	if f.needsGuard() {
+		err = errors.Join(err, pinLink(a.link, filepath.Join(staged, guardPin)))
+	}
 	if err != nil {
 		return fmt.Errorf("pinning: %w", err)
 	}

@@ -22,18 +22,20 @@ type plan struct {
 
 	existing   *folder
 	attachment *Attachment
-	programs   programs
-	// freshMaps means that the maps have yet to be pinned.
-	freshMaps bool
-	undo      func()
+	// programs is empty if this binary's program is running already.
+	programs     programs
+	commitPolicy func()
+	// repin means that some of the maps have yet to be pinned.
+	repin bool
+	undo  func()
 }
 
-// load finds what is there, and loads the program and its maps. Interfaces
-// share their tables of clients.
+// load finds what is there, and makes the maps, the policy and the program ready.
 func (p *plan) load(first *plan) (err error) {
 	attrs := p.iface.Attrs()
 	p.attachment = &Attachment{Name: attrs.Name, Ifindex: attrs.Index}
-	if p.existing = p.pins.find(attrs.Index); p.existing == nil {
+	p.existing = p.pins.find(attrs.Index)
+	if p.existing == nil {
 		err = checkVacant(p.iface)
 	} else {
 		err = p.adopt()
@@ -42,23 +44,48 @@ func (p *plan) load(first *plan) (err error) {
 		return err
 	}
 
-	a, sizes := p.attachment, p.options.Sizes
-	if p.freshMaps = a.Maps == nil; p.freshMaps {
-		shared, done := p.sharedTables(first)
-		a.Maps, err = maps.New(sizes, shared)
-		if done(); err != nil {
-			return loadError(err)
+	a := p.attachment
+	err = p.completeMaps(first)
+	if err != nil {
+		return loadError(err)
+	}
+	p.commitPolicy, err = a.Maps.StagePolicy(p.options.Gate)
+	if err != nil {
+		return err
+	}
+	if !p.repin {
+		ours, bound := a.Maps.RunsProgram(programID(a.link))
+		if ours {
+			a.HardwareRX = bound
+			return nil
 		}
 	}
-	if p.options.Shared == nil && sizes != (maps.Sizes{}) && !a.Maps.Has(sizes) {
-		a.Warning = "the pinned tables keep the sizes that they were made with; to change pairs or rate-clients, detach every interface first"
-	}
 	var bindTo int
-	if p.options.HardwareRX && nic.ReadStamping(p.iface).RXObstacle == "" {
+	if p.options.HardwareRX && nic.ReadStamping(p.iface).Bindable {
 		bindTo = attrs.Index
 	}
-	p.programs, err = loadPrograms(a.Maps, p.options.Gate, bindTo)
+	p.programs, err = loadPrograms(a.Maps, bindTo)
 	return err
+}
+
+// completeMaps makes the maps that the interface lacks. Interfaces share their tables of clients.
+func (p *plan) completeMaps(first *plan) (err error) {
+	a, sizes := p.attachment, p.options.Sizes
+	if a.Maps == nil {
+		shared, done := p.sharedTables(first)
+		defer done()
+		a.Maps, err = maps.New(sizes, shared)
+		p.repin = true
+	} else {
+		p.repin, err = a.Maps.Migrate()
+	}
+	if err != nil {
+		return err
+	}
+	if p.options.Shared == nil && sizes != (maps.Sizes{}) && !a.Maps.Has(sizes) {
+		a.warn("the pinned tables keep the sizes that they were made with; to change pairs or rate-clients, detach every interface first")
+	}
+	return nil
 }
 
 func (p *plan) adopt() (err error) {
@@ -127,10 +154,11 @@ func (p *plan) attach() (err error) {
 	if err := p.prepare(); err != nil {
 		return err
 	}
-	if a.link, a.Mode, a.ModeReason, err = attachProgram(p.iface, p.programs, p.options.Mode); err != nil {
+	p.commitPolicy()
+	err = a.attach(p.iface, p.programs, p.options.Mode)
+	if err != nil {
 		return err
 	}
-	a.Maps.Loaded(p.options.Gate)
 	p.undo = func() {
 		_ = a.link.Detach() // closing does it too, but not at once
 		if a.folder != nil {
@@ -155,27 +183,34 @@ func (p *plan) persist() error {
 	}
 	defer l.Close()
 	path := filepath.Join(p.existing.path, linkPin)
-	if err := l.Pin(path); err != nil {
+	if err := pinLink(l, path); err != nil {
 		return fmt.Errorf("pinning its link: %w", err)
 	}
 	p.attachment.Persistent, p.undo = true, func() { os.Remove(path) }
 	return nil
 }
 
-// replace swaps this binary's program for the pinned one, between two packets.
+// replace gives a pinned program the new policy. Only if that program is another
+// binary's is it swapped for ours, since some drivers reset the card for that.
 func (p *plan) replace() error {
-	if p.existing == nil || p.attachment.Busy {
+	a := p.attachment
+	if p.existing == nil || a.Busy {
 		return nil
 	}
-	if err := p.prepare(); err != nil {
+	err := p.prepare()
+	if err != nil {
 		return err
 	}
-	swap := func() error { return p.attachment.swap(p.programs, p.options.Gate) }
-	if !p.freshMaps {
-		return swap()
+	p.commitPolicy()
+	if p.programs.plain == nil {
+		return nil
+	}
+	if !p.repin {
+		return a.swap(p.programs)
 	}
 	return p.pinAll(func(staged, final string) error {
-		if err := swap(); err != nil {
+		err := a.swap(p.programs)
+		if err != nil {
 			return err
 		}
 		return unix.Renameat2(unix.AT_FDCWD, staged, unix.AT_FDCWD, final, unix.RENAME_EXCHANGE)
@@ -186,7 +221,6 @@ func (p *plan) replace() error {
 func (p *plan) finish(succeeded bool) {
 	p.programs.close()
 	if succeeded {
-		p.attachment.HardwareRX = p.programs.forMode(p.attachment.Mode) != p.programs.plain
 		return
 	}
 	if p.undo != nil {

@@ -20,7 +20,7 @@ func ProbeKernel() error {
 		return loadError(err)
 	}
 	defer set.Close()
-	loaded, err := loadPrograms(set, new(maps.Policy).Compile(), 0)
+	loaded, err := loadPrograms(set, 0)
 	loaded.close()
 	return err
 }

@@ -18,21 +18,27 @@ type programs struct {
 
 // loadPrograms loads the program for an interface's maps. An ifindex other than
 // 0 asks for one that is bound to that device as well.
-func loadPrograms(set *maps.Set, gate *maps.Gate, ifindex int) (p programs, err error) {
-	if p.plain, err = set.Load(gate, 0); err != nil {
+func loadPrograms(set *maps.Set, ifindex int) (p programs, err error) {
+	p.plain, err = set.LoadProgram(0)
+	if err != nil {
 		return p, loadError(err)
 	}
 	if ifindex != 0 {
-		p.bound, _ = set.Load(gate, ifindex) // where the kernel will not bind a program, the plain one serves
+		p.bound, _ = set.LoadProgram(ifindex) // where the kernel will not bind a program, the plain one serves
 	}
 	return p, nil
 }
 
-func (p programs) forMode(mode Mode) *ebpf.Program {
+// install calls put with the best form of the program that the driver takes, and
+// reports whether that is the bound one. On Linux 6.3 to 6.6, jumbo frames rule that out.
+func (p programs) install(mode Mode, put func(*ebpf.Program) error) (bound bool, err error) {
 	if mode == Native && p.bound != nil {
-		return p.bound
+		err = put(p.bound)
+		if err == nil {
+			return true, nil
+		}
 	}
-	return p.plain
+	return false, put(p.plain)
 }
 
 func (p programs) close() {

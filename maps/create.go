@@ -3,6 +3,7 @@ package maps
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"path/filepath"
 
 	"github.com/cilium/ebpf"
@@ -14,7 +15,7 @@ import (
 // nil; then it makes them, of sizes.
 func New(sizes Sizes, shared *Shared) (*Set, error) {
 	pairs, buckets := sizes.sets()
-	return assemble(func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
+	s, err := assemble(func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
 		if shared != nil && shared.raw[name] != nil {
 			return shared.raw[name].Clone()
 		}
@@ -26,42 +27,93 @@ func New(sizes Sizes, shared *Shared) (*Set, error) {
 		}
 		return ebpf.NewMap(spec)
 	})
+	if err != nil {
+		return nil, err
+	}
+	s.policy, err = newPolicyMaps()
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
 }
 
-// Open opens the maps in an attachment's folder of pins, if they have this program's layout.
+// Open opens the maps in an attachment's folder of pins, if they have this
+// program's layout or an earlier one.
 func Open(folder string) (*Set, error) {
-	return assemble(func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
+	var id bpf.Identity
+	get := func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
 		m, err := ebpf.LoadPinnedMap(filepath.Join(folder, name), nil)
 		if err != nil {
 			return nil, err
 		}
 		switch name {
 		case bpf.IdentityMap: // which comes first
-			var id bpf.Identity
-			if m.Lookup(uint32(0), &id) != nil || id.LayoutVersion != bpf.LayoutVersion {
-				return m, fmt.Errorf("it gives layout version %d, and this xdpntp reads version %d", id.LayoutVersion, bpf.LayoutVersion)
+			err := m.Lookup(uint32(0), &id)
+			if err != nil || id.LayoutVersion < 1 || id.LayoutVersion > bpf.LayoutVersion {
+				return m, fmt.Errorf("it gives layout version %d, and this xdpntp reads versions up to %d", id.LayoutVersion, bpf.LayoutVersion)
 			}
 		case bpf.PairsMap, bpf.BucketsMap:
 			spec.MaxEntries = m.MaxEntries()
 		}
 		return m, spec.Compatible(m)
-	})
+	}
+	s, err := assemble(get)
+	if err != nil || id.LayoutVersion == 1 {
+		return s, err
+	}
+	s.policy, err = openPolicyMaps(get)
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
 }
 
-// assemble makes views of the maps that get gives it.
-func assemble(get func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error)) (*Set, error) {
+// Migrate adds the maps that an earlier layout lacks, and reports whether there
+// were any. The others stay as they are, in use. The set must then be pinned again.
+func (s *Set) Migrate() (migrated bool, err error) {
+	if s.policy != nil {
+		return false, nil
+	}
+	s.policy, err = newPolicyMaps()
+	return err == nil, err
+}
+
+// mapGetter makes or opens a map. It may return one with its error.
+type mapGetter func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error)
+
+func gather(names []string, get mapGetter) (map[string]*ebpf.Map, error) {
 	spec, err := bpf.Spec()
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{Shared: new(Shared), raw: make(map[string]*ebpf.Map)}
-	for _, name := range bpf.PinnedMaps {
-		if s.raw[name], err = get(name, spec.Maps[name]); err != nil {
-			s.Close()
+	raw := make(map[string]*ebpf.Map)
+	for _, name := range names {
+		raw[name], err = get(name, spec.Maps[name])
+		if err != nil {
+			closeAll(raw)
 			return nil, fmt.Errorf("the %s map: %w", name, err)
 		}
 	}
-	if err := s.mapViews(); err != nil {
+	return raw, nil
+}
+
+func closeAll(raw map[string]*ebpf.Map) {
+	for _, m := range raw {
+		m.Close()
+	}
+}
+
+// assemble makes views of the maps that get gives it, all but the policy's.
+func assemble(get mapGetter) (*Set, error) {
+	raw, err := gather(bpf.StateMaps, get)
+	if err != nil {
+		return nil, err
+	}
+	s := &Set{Shared: new(Shared), raw: raw}
+	err = s.mapViews()
+	if err != nil {
 		s.Close()
 		return nil, err
 	}
@@ -70,7 +122,11 @@ func assemble(get func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error)) (*Se
 
 // Pin pins the maps in a folder. Those that are pinned elsewhere stay there too.
 func (s *Set) Pin(folder string) (err error) {
-	for name, m := range s.raw {
+	all := maps.Clone(s.raw)
+	if s.policy != nil {
+		maps.Copy(all, s.policy.raw)
+	}
+	for name, m := range all {
 		err = errors.Join(err, pinAgain(m, filepath.Join(folder, name)))
 	}
 	return err

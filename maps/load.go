@@ -1,8 +1,8 @@
 package maps
 
 import (
-	"encoding/binary"
-	"fmt"
+	"errors"
+	"maps"
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
@@ -11,49 +11,85 @@ import (
 	"xdpntp/internal/bpf"
 )
 
-// Load has the verifier check the program with a policy built in, against the
-// maps. An ifindex other than 0 asks for the form that is bound to that device,
-// and reads its timestamps.
+// Load has the verifier check the program against the maps, with a policy of its
+// own that never changes. An ifindex other than 0 asks for the form that is bound
+// to that device, and reads its timestamps.
 func (s *Set) Load(g *Gate, ifindex int) (*ebpf.Program, error) {
+	own, err := newPolicyMaps()
+	if err != nil {
+		return nil, err
+	}
+	defer own.close()
+	slot, err := own.stage(g)
+	if err != nil {
+		return nil, err
+	}
+	own.commit(slot)
+	return s.load(own, ifindex)
+}
+
+// LoadProgram is Load for a program that follows StagePolicy.
+func (s *Set) LoadProgram(ifindex int) (*ebpf.Program, error) {
+	if s.policy == nil {
+		return nil, errLayoutOne
+	}
+	return s.load(s.policy, ifindex)
+}
+
+func (s *Set) load(policy *policyMaps, ifindex int) (*ebpf.Program, error) {
 	spec, err := bpf.Spec()
 	if err != nil {
 		return nil, err
 	}
-	name := bpf.Program
-	if ifindex != 0 {
-		name = bpf.BoundProgram
-		spec.Programs[name].Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
-		spec.Programs[name].Ifindex = uint32(ifindex)
-	}
-	policy := g.policy
-	policy.HashKey, policy.PairSetBits, policy.BucketMask = s.census.HashKey, s.pairs.setBits, uint32(len(s.buckets)-1)
-	if err := spec.Variables[bpf.PolicyVariable].Set(&policy); err != nil {
+	shape := bpf.TableShape{HashKey: s.census.HashKey, PairSetBits: s.pairs.setBits, BucketMask: uint32(len(s.buckets) - 1)}
+	err = spec.Variables[bpf.TablesVariable].Set(&shape)
+	if err != nil {
 		return nil, err
 	}
+	spec.Maps[bpf.PairsMap].MaxEntries = uint32(len(s.pairs.sets))
+	spec.Maps[bpf.BucketsMap].MaxEntries = uint32(len(s.buckets))
+	existing := maps.Clone(s.raw)
+	maps.Copy(existing, policy.raw)
+	if ifindex == 0 {
+		return loadOne(spec, bpf.Program, existing)
+	}
+
+	bound := spec.Programs[bpf.BoundProgram]
+	bound.Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
+	bound.Ifindex = uint32(ifindex)
+	program, err := loadOne(spec, bpf.BoundProgram, existing)
+	if errors.Is(err, unix.EINVAL) {
+		// Linux 6.3 to 6.6 bind only a program that takes no frames in fragments.
+		bound.Flags &^= unix.BPF_F_XDP_HAS_FRAGS
+		return loadOne(spec, bpf.BoundProgram, existing)
+	}
+	return program, err
+}
+
+func loadOne(spec *ebpf.CollectionSpec, name string, existing map[string]*ebpf.Map) (*ebpf.Program, error) {
 	spec.Programs = map[string]*ebpf.ProgramSpec{name: spec.Programs[name]}
-	spec.Maps[bpf.PairsMap].MaxEntries, spec.Maps[bpf.BucketsMap].MaxEntries = uint32(len(s.pairs.sets)), uint32(len(s.buckets))
-	spec.Maps[bpf.RulesMap].MaxEntries = max(policy.RuleSlots, 1)
-	spec.Maps[bpf.KeyIDsMap].MaxEntries = uint32(max(len(g.keyIDs), 1))
-	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: s.raw})
+	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: existing})
 	if err != nil {
 		return nil, err
 	}
 	defer collection.Close()
-
-	for _, id := range g.keyIDs {
-		if err := collection.Maps[bpf.KeyIDsMap].Put(binary.BigEndian.AppendUint32(nil, id), uint8(1)); err != nil {
-			return nil, fmt.Errorf("writing the key IDs: %w", err)
-		}
-	}
-	var mapped mappings
-	defer mapped.unmap()
-	rules, err := mapArray[bpf.Boundary](&mapped, collection.Maps, bpf.RulesMap)
-	if err != nil {
-		return nil, fmt.Errorf("writing the access rules: %w", err)
-	}
-	layOutAsHeap(rules, 1, g.boundaries)
 	return collection.DetachProgram(name), nil
 }
 
 // Loaded notes, for status, that a program with a policy is now running.
-func (s *Set) Loaded(g *Gate) { atomic.StoreUint64(&s.settings.Port, uint64(g.policy.Port)) }
+func (s *Set) Loaded(g *Gate) { atomic.StoreUint64(&s.settings.Port, uint64(g.port)) }
+
+// NoteProgram records that this binary's program now runs on the maps, under an
+// ID, and whether it is bound to the device.
+func (s *Set) NoteProgram(id ebpf.ProgramID, bound bool) {
+	s.settings.ProgramDigest = bpf.Digest()
+	s.settings.ProgramId = uint32(id)
+	s.settings.ProgramBound = flag[uint32](bound)
+}
+
+// RunsProgram reports whether the program with an ID is this binary's, on these
+// maps, and whether it is bound to the device.
+func (s *Set) RunsProgram(id ebpf.ProgramID) (ours, bound bool) {
+	ours = s.settings.ProgramDigest == bpf.Digest() && s.settings.ProgramId == uint32(id)
+	return ours, ours && s.settings.ProgramBound != 0
+}

@@ -21,6 +21,8 @@ type Set struct {
 	clock    *bpf.Clock
 	nic      *bpf.NICClock
 	queues   []bpf.Queue
+	// policy is nil in layout 1.
+	policy *policyMaps
 }
 
 func (s *Set) mapViews() error {
@@ -42,9 +44,8 @@ func (s *Set) mapViews() error {
 func (s *Set) Close() {
 	s.Shared.Close()
 	s.own.unmap()
-	for _, m := range s.raw {
-		m.Close()
-	}
+	s.policy.close()
+	closeAll(s.raw)
 }
 
 // Port returns the UDP port that the program serves.

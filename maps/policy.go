@@ -43,14 +43,16 @@ type Policy struct {
 // Gate is a policy made ready for the program and for the Go responder.
 type Gate struct {
 	policy     bpf.Policy
+	port       uint16
 	boundaries []bpf.Boundary
 	keyIDs     []uint32
 }
 
 // Compile makes a gate.
 func (p *Policy) Compile() *Gate {
-	g := &Gate{keyIDs: p.KeyIDs, policy: bpf.Policy{
-		Port: cmp.Or(p.Port, ntp.Port), DropControl: flag[uint8](p.DropControl), MinPoll: ntp.NoMinPoll,
+	port := cmp.Or(p.Port, ntp.Port)
+	g := &Gate{keyIDs: p.KeyIDs, port: port, policy: bpf.Policy{
+		Port: uint32(bits.ReverseBytes16(port)), DropControl: flag[uint8](p.DropControl), MinPoll: ntp.NoMinPoll,
 		V5: flag[uint8](p.NTPv5), Keys: flag[uint8](len(p.KeyIDs) > 0), Nts: flag[uint8](p.NTS),
 		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
@@ -58,7 +60,8 @@ func (p *Policy) Compile() *Gate {
 	if len(p.Allow)+len(p.Deny) > 0 {
 		var allowFirst bool
 		g.boundaries, allowFirst = flatten(p.Allow, p.Deny)
-		c.RuleSlots, c.AllowFirst = 1<<bits.Len(uint(len(g.boundaries))), flag[uint8](allowFirst)
+		c.RuleLevels = uint8(max(bits.Len(uint(len(g.boundaries))), 1))
+		c.AllowFirst = flag[uint8](allowFirst)
 	}
 	if p.RateLimit > 0 {
 		c.RateInterval = uint64(max(math.Round(1e9/(1<<bpf.BucketTickBits)/p.RateLimit), 1))
@@ -72,6 +75,7 @@ func (p *Policy) Compile() *Gate {
 		c.CapInterval = uint64(max(second/p.MaxReplies, 1))
 		c.CapCredit = max(second/10, 2*c.CapInterval)
 	}
+	c.Restricts = flag[uint8](c.RuleLevels != 0 || c.RateInterval != 0 || c.CapInterval != 0)
 	return g
 }
 

@@ -43,14 +43,29 @@ func (q Queue) SetTaken(n uint64) { atomic.StoreUint64(&q.shared.Taken, n) }
 // Stop has the program answer this queue's requests itself from now on.
 func (q Queue) Stop() { atomic.StoreUint64(&q.shared.BacklogLimit, 0) }
 
+// NoteZeroCopy says, for status, whether the worker's socket is in that mode.
+func (q Queue) NoteZeroCopy(on bool) { atomic.StoreUint64(&q.shared.ZeroCopy, uint64(flag[int](on))) }
+
 // Counters returns where the worker counts, so that the counts outlive it.
 func (q Queue) Counters() *bpf.Counters { return &q.shared.Counters }
+
+// WorkerCounters returns where to count what belongs to no one queue.
+func (s *Set) WorkerCounters() *bpf.Counters { return &s.queues[0].Counters }
 
 // Workers returns how many queues have been opened and not stopped. Workers
 // that were killed still count.
 func (s *Set) Workers() (n int) {
 	for i := range s.queues {
 		n += flag[int](atomic.LoadUint64(&s.queues[i].BacklogLimit) != 0)
+	}
+	return n
+}
+
+// ZeroCopyWorkers returns how many of the Workers have a socket in zero-copy mode.
+func (s *Set) ZeroCopyWorkers() (n int) {
+	for i := range s.queues {
+		q := &s.queues[i]
+		n += flag[int](atomic.LoadUint64(&q.BacklogLimit) != 0 && atomic.LoadUint64(&q.ZeroCopy) != 0)
 	}
 	return n
 }

@@ -76,7 +76,7 @@ func flatten(allow, deny []netip.Prefix) (boundaries []bpf.Boundary, allowFirst 
 
 // Allows reports whether the access rules let an address in.
 func (g *Gate) Allows(source netip.Addr) bool {
-	if g.policy.RuleSlots == 0 {
+	if g.policy.RuleLevels == 0 {
 		return true
 	}
 	passed, exact := slices.BinarySearchFunc(g.boundaries, number(source), compare)

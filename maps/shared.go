@@ -79,9 +79,7 @@ func (s *Shared) Has(sizes Sizes) bool {
 // Close releases the views. Nothing obtained from s may be used afterwards.
 func (s *Shared) Close() {
 	s.unmap()
-	for _, m := range s.raw {
-		m.Close()
-	}
+	closeAll(s.raw)
 }
 
 // Pairs returns the table of saved timestamps.

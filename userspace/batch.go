@@ -1,28 +1,17 @@
 package userspace
 
 import (
-	"encoding/binary"
 	"time"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/frame"
 	"xdpntp/internal/ntp"
-	"xdpntp/userspace/internal/stamp"
 )
 
 // handedOver is a frame from the program.
 type handedOver struct {
 	frame.Datagram
 	received ntp.TAI
-}
-
-var handoverLen = binary.Size(bpf.Handover{})
-
-// outbox is replies that wait to be sent together.
-type outbox struct {
-	stamp.Transmitter
-	frames  [][]byte
-	replies []replyKind
 }
 
 // maxBasicWait is how long a basic reply may wait for others in its batch. Its
@@ -54,11 +43,16 @@ func (w *worker) parse(frames [][]byte) (count int) {
 	lookups := w.lookups[:0]
 	for _, f := range frames {
 		r := &w.requests[count]
-		if len(f) < handoverLen || r.Parse(f[handoverLen:]) != bpf.None || len(r.Payload) < ntp.HeaderLen {
+		received, ok := r.ParseHandover(f)
+		if !ok || len(r.Payload) < ntp.HeaderLen {
 			w.counters.Drop(bpf.Malformed)
 			continue
 		}
-		r.received, count = ntp.TAI(binary.NativeEndian.Uint64(f)), count+1
+		r.received = ntp.TAI(received)
+		if count == 0 {
+			w.oldest = r.received
+		}
+		count++
 		if earlier := ntp.PairAskedFor(r.Payload); earlier.Saved() {
 			lookups = append(lookups, earlier, w.clock.Time(r.received))
 		}
@@ -77,7 +71,7 @@ func (w *worker) serve(r *handedOver) {
 	if outcome.Saved {
 		out = &w.stamped
 	}
-	out.frames, out.replies = append(out.frames, r.TurnAround(payload)), append(out.replies, replyKind{outcome, r.IPv6})
+	out.add(r.TurnAround(payload), replyKind{outcome, r.IPv6})
 	if last := len(out.frames) - 1; w.basicSince == 0 && !outcome.Interleaved {
 		// It goes ahead of the interleaved replies, which can wait.
 		out.frames[0], out.frames[last] = out.frames[last], out.frames[0]
@@ -91,16 +85,10 @@ func (w *worker) serve(r *handedOver) {
 }
 
 func (w *worker) flush() {
-	for _, out := range [...]*outbox{&w.plain, &w.stamped} {
-		for next := 0; next < len(out.frames); {
-			sent := out.Send(out.frames[next:])
-			w.countSent(out.replies[next : next+sent]...)
-			if next += sent; sent == 0 {
-				w.counters.Drop(bpf.SendFailed)
-				next++
-			}
-		}
-		out.frames, out.replies = out.frames[:0], out.replies[:0]
+	if w.pacer != nil && len(w.stamped.frames) > 0 {
+		w.pacer.take(&w.stamped, w.oldest)
 	}
+	w.send(&w.plain)
+	w.send(&w.stamped)
 	w.basicSince, w.shares = 0, 0
 }

@@ -8,8 +8,6 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/vishvananda/netlink"
-
 	"xdpntp/internal/nic"
 	"xdpntp/internal/phc"
 	"xdpntp/internal/sysclock"
@@ -23,7 +21,7 @@ type hardware struct {
 	set    *maps.Set
 	log    *slog.Logger
 	// wantRX is whether the program can use receive timestamps.
-	wantRX, zeroCopy bool
+	wantRX bool
 
 	filter phc.Filter
 	// unread counts the readings, in a row, that failed.
@@ -41,19 +39,14 @@ const (
 )
 
 // openHardware turns the NIC's timestamps on, or says why there are none.
-func (s *Server) openHardware(o *Interface, log *slog.Logger) (*hardware, error) {
-	iface, err := netlink.LinkByIndex(o.Ifindex)
-	if err != nil {
-		return nil, err
-	}
-	offer := nic.ReadStamping(iface)
+func (s *Server) openHardware(o *Interface, name string, offer *nic.Stamping, log *slog.Logger) (_ *hardware, err error) {
 	if offer.TXObstacle != "" {
 		return nil, errors.New(offer.TXObstacle)
 	}
-	if offer.Contended && o.Timestamps != Hardware {
-		return nil, errors.New(nic.ContendedObstacle)
+	if offer.Caution != "" && o.Timestamps != Hardware {
+		return nil, errors.New(offer.Caution)
 	}
-	h := &hardware{name: iface.Attrs().Name, set: o.Maps, log: log, wantRX: o.HardwareRX, zeroCopy: offer.ZeroCopyTX && o.ZeroCopy}
+	h := &hardware{name: name, set: o.Maps, log: log, wantRX: o.HardwareRX && offer.RXObstacle == ""}
 	h.state.RxCompensationNs, h.state.TxCompensationNs = int32(o.RXCompensation), int32(o.TXCompensation)
 	if h.device, err = s.clocks.Open(offer.Device); err != nil {
 		return nil, err
@@ -66,7 +59,7 @@ func (s *Server) openHardware(o *Interface, log *slog.Logger) (*hardware, error)
 		return nil, err
 	}
 	if h.state.Rx == 0 {
-		log.Info("receive timestamps are XDP's own", "reason", cmp.Or(offer.RXObstacle, "the NIC's need native mode, a filter for all packets, and its clock to be there at start"))
+		log.Info("receive timestamps are XDP's own", "reason", cmp.Or(offer.RXObstacle, "the NIC's need native mode and a filter for all packets; if it has those, detach and start again"))
 	}
 	return h, nil
 }

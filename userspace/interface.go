@@ -6,10 +6,12 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sync/errgroup"
 
 	"xdpntp/internal/nic"
 	"xdpntp/maps"
+	"xdpntp/userspace/internal/stamp"
 	"xdpntp/userspace/internal/xsk"
 )
 
@@ -34,39 +36,51 @@ type Interface struct {
 	HardwareRX bool
 
 	Timestamps Timestamps
-	// ZeroCopy allows AF_XDP's zero-copy mode, where that gives timestamps.
+	// ZeroCopy asks for AF_XDP's zero-copy mode, where that is safe and the link has carrier.
 	ZeroCopy bool
 	// RXCompensation is taken from hardware receive timestamps, and
 	// TXCompensation is added to hardware transmit timestamps.
 	RXCompensation, TXCompensation time.Duration
 }
 
+// workerSetup is what an interface's workers have in common.
+type workerSetup struct {
+	*Interface
+	name string
+	log  *slog.Logger
+	// software is the kind of software transmit timestamp that the driver allows.
+	software stamp.Kind
+	// hardware is nil for software timestamps, and pacer unless the NIC takes few at a time.
+	hardware *hardware
+	pacer    *pacer
+	// zeroCopy is Interface.ZeroCopy until that fails. zeroCopyTX means that it gives timestamps.
+	zeroCopy, zeroCopyTX bool
+}
+
 // Start gives each of an interface's queues a worker, until the context ends.
 // XDP answers for a queue that cannot have one. wait returns once all have stopped.
 func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait func() error, err error) {
 	i.Maps.PublishNICClock(maps.NICClock{})
-	var h *hardware
-	if i.Timestamps != Software {
-		if h, err = s.openHardware(&i, log); err != nil && i.Timestamps == Hardware {
-			return nil, fmt.Errorf("no hardware timestamps: %w; use --timestamps auto", err)
-		} else if err != nil {
-			log.Info("using software timestamps", "reason", err)
-		}
+	setup, err := s.setUpWorkers(&i, log)
+	if err != nil {
+		return nil, err
 	}
-
 	group, ctx := errgroup.WithContext(ctx)
 	queues, err := nic.Queues(i.Ifindex)
 	for queue := 0; err == nil && queue < queues; queue++ {
 		var w *worker
-		if w, err = s.newWorker(&i, queue, h); err == nil {
-			w.log = log.With("queue", queue)
+		w, err = s.newWorker(setup, queue)
+		if err == nil {
 			group.Go(func() error { return w.run(ctx) })
 		}
 	}
 	if err != nil {
 		log.Warn("interleaved requests get basic replies on queues with no worker", "reason", err)
 	}
-	if h != nil {
+	if setup.pacer != nil {
+		group.Go(func() error { return setup.pacer.run(ctx) })
+	}
+	if h := setup.hardware; h != nil {
 		h.update()
 		log.Info("using hardware timestamps", "receive", h.state.Rx != 0, "transmit", h.state.Tx != 0, "zero_copy", h.state.ZeroCopy != 0)
 		group.Go(func() error { return h.run(ctx) })
@@ -74,15 +88,72 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 	return group.Wait, nil
 }
 
+// setUpWorkers fails only if hardware timestamps are insisted on, and there are none.
+func (s *Server) setUpWorkers(i *Interface, log *slog.Logger) (*workerSetup, error) {
+	setup := &workerSetup{Interface: i, log: log, software: stamp.Software}
+	iface, err := netlink.LinkByIndex(i.Ifindex)
+	if err == nil {
+		setup.name = iface.Attrs().Name
+		setup.chooseZeroCopy(iface)
+		err = s.chooseTimestamps(setup, nic.ReadStamping(iface))
+	}
+	switch {
+	case err != nil && i.Timestamps == Hardware:
+		return nil, fmt.Errorf("no hardware timestamps: %w; use --timestamps auto", err)
+	case err != nil:
+		log.Info("using software timestamps", "reason", err)
+	}
+	return setup, nil
+}
+
+// chooseTimestamps says why there are no hardware ones, if they are wanted.
+func (s *Server) chooseTimestamps(setup *workerSetup, offer nic.Stamping) (err error) {
+	if offer.NoSoftwareTX {
+		setup.software = stamp.Queued
+	}
+	if setup.Timestamps == Software {
+		return nil
+	}
+	h, err := s.openHardware(setup.Interface, setup.name, &offer, setup.log)
+	if err != nil {
+		return err
+	}
+	if offer.TXSlots > 0 {
+		setup.pacer, err = s.newPacer(setup, offer.TXSlots)
+		if err != nil {
+			h.device.Close()
+			return err
+		}
+	}
+	setup.hardware, setup.zeroCopyTX = h, offer.ZeroCopyTX
+	return nil
+}
+
+func (setup *workerSetup) chooseZeroCopy(iface netlink.Link) {
+	if !setup.ZeroCopy {
+		return
+	}
+	obstacle := nic.ZeroCopyObstacle(iface)
+	setup.zeroCopy = obstacle == ""
+	if !setup.zeroCopy {
+		setup.log.Warn("zero-copy is refused", "reason", obstacle)
+	}
+}
+
 // openQueue binds in zero-copy mode if that is wanted and works, else in copy mode.
-func openQueue(ifindex, queue int, h *hardware) (*xsk.Socket, error) {
-	if h != nil && h.zeroCopy {
-		socket, err := xsk.OpenZeroCopy(ifindex, queue, nic.RingSize(h.name))
-		if h.zeroCopy = err == nil; h.zeroCopy {
-			h.state.ZeroCopy = 1
+func (setup *workerSetup) openQueue(queue int) (*xsk.Socket, error) {
+	// Without carrier, stmmac fails the bind but keeps the memory, which is then freed.
+	if setup.zeroCopy && !nic.HasCarrier(setup.Ifindex) {
+		setup.zeroCopy = false
+		setup.log.Info("no zero-copy while the link has no carrier")
+	}
+	if setup.zeroCopy {
+		socket, err := xsk.OpenZeroCopy(setup.Ifindex, queue, nic.RingSize(setup.name), setup.zeroCopyTX)
+		if err == nil {
 			return socket, nil
 		}
-		h.log.Info("no zero-copy, so transmit timestamps come by a packet socket", "queue", queue, "reason", err)
+		setup.zeroCopy = false
+		setup.log.Warn("zero-copy is refused", "queue", queue, "reason", err)
 	}
-	return xsk.Open(ifindex, queue)
+	return xsk.Open(setup.Ifindex, queue)
 }

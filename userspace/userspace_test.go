@@ -2,6 +2,7 @@ package userspace
 
 import (
 	"encoding/binary"
+	"log/slog"
 	"os"
 	"testing"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"xdpntp/loader"
 	"xdpntp/maps"
 	"xdpntp/test/lab"
+	"xdpntp/userspace/internal/stamp"
 )
 
 func TestMain(m *testing.M) {
@@ -72,7 +74,7 @@ func TestWorkerDoesNotAllocate(t *testing.T) {
 			err = host.Apply(a.Ifindex, a.Maps)
 		}
 		if err == nil {
-			worker, err = s.newWorker(&Interface{Ifindex: a.Ifindex, Maps: a.Maps}, 0, nil)
+			worker, err = s.newWorker(&workerSetup{Interface: &Interface{Ifindex: a.Ifindex, Maps: a.Maps}, log: slog.Default(), software: stamp.Software}, 0)
 		}
 		return err
 	})

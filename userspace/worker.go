@@ -24,37 +24,46 @@ type worker struct {
 
 	// stamped is for replies whose pairs were saved, and plain for the rest.
 	stamped, plain outbox
+	// pacer, if not nil, takes the stamped ones that can have a hardware timestamp.
+	pacer *pacer
 	// basicSince is when the oldest basic reply that waits was made, or 0.
 	basicSince ntp.TAI
-	requests   [xsk.Batch]handedOver
-	lookups    [2 * xsk.Batch]ntp.Timestamp
+	// oldest is when the first request of the batch was received.
+	oldest   ntp.TAI
+	requests [xsk.Batch]handedOver
+	lookups  [2 * xsk.Batch]ntp.Timestamp
 }
 
 // newWorker has the program send a queue's interleaved requests to a worker,
-// which must be run at once. h is nil for software timestamps.
-func (s *Server) newWorker(i *Interface, queue int, h *hardware) (*worker, error) {
-	socket, err := openQueue(i.Ifindex, queue, h)
+// which must be run at once.
+func (s *Server) newWorker(setup *workerSetup, queue int) (*worker, error) {
+	socket, err := setup.openQueue(queue)
 	if err != nil {
 		return nil, err
 	}
-	w, kind := &worker{ring: socket}, stamp.Software
-	if h != nil {
-		w.nic, kind = i.Maps, stamp.Hardware
+	w := &worker{ring: socket, pacer: setup.pacer, log: setup.log.With("queue", queue)}
+	kind := setup.software
+	if setup.hardware != nil && setup.pacer == nil {
+		w.nic = setup.Maps
+		kind |= stamp.Hardware
 	}
-	if w.plain.Transmitter, err = stamp.NewPacketSocket(i.Ifindex, xsk.Batch, stamp.None); err == nil {
-		w.stamped.Transmitter, err = stamp.NewPacketSocket(i.Ifindex, xsk.Batch, kind)
+	w.plain.Transmitter, err = stamp.NewPacketSocket(setup.Ifindex, xsk.Batch, stamp.None)
+	if err == nil {
+		w.stamped.Transmitter, err = stamp.NewPacketSocket(setup.Ifindex, xsk.Batch, kind)
 	}
 	if err == nil {
-		w.queue, err = i.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog)
+		w.queue, err = setup.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog)
 	}
 	if err != nil {
 		w.close()
 		return nil, err
 	}
+	w.queue.NoteZeroCopy(socket.ZeroCopy())
 	if socket.Sender() != nil {
 		w.stamped.Transmitter = stamp.NewZeroCopy(socket.Sender(), w.stamped.Transmitter)
+		setup.hardware.state.ZeroCopy = 1
 	}
-	w.server, w.pairs, w.counters = s, i.Maps.Pairs(), w.queue.Counters()
+	w.server, w.pairs, w.counters = s, setup.Maps.Pairs(), w.queue.Counters()
 	w.taken = w.queue.Taken()
 	return w, nil
 }

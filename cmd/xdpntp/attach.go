@@ -20,8 +20,8 @@ func attachCommand() *cobra.Command {
 		Long: `Attach the XDP program, pin it, publish the clock once and exit. The kernel then
 answers by itself for --holdover, and after that passes requests to the host.
 
-Run it again to renew the clock and the addresses, or to swap in a new version of
-the program. Either every interface is attached or none is.`,
+Run it again to renew the clock, the addresses and the rules, or to swap in a new
+release's program. Either every interface is attached or none is.`,
 		Example: "  xdpntp attach -i eth0",
 		Args:    noArgs,
 		RunE: withInterfaces(func(cmd *cobra.Command, c *config.Config) error {

@@ -40,7 +40,7 @@ will not serve). The exit code is 1 if any is blocked.`,
 			return err
 		}),
 	}
-	config.AddFlags(cmd.Flags(), "interface", "pin-dir", "port", "source")
+	config.AddFlags(cmd.Flags(), "interface", "pin-dir", "port", "source", "zero-copy")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }

@@ -2,20 +2,32 @@
 // It is internal so that the kernel-side layout is not a Go API.
 package bpf
 
-import "github.com/cilium/ebpf"
+import (
+	"crypto/sha256"
+	"encoding/binary"
+
+	"github.com/cilium/ebpf"
+)
 
 // `make generate` runs this with the compiler and flags set.
-//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type handover -type clock_state -type clock_span -type nic_state -type counters -type local -type sample xdp ../../bpf/xdpntp.c
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type policy -type boundary -type clock_state -type clock_span -type nic_state -type counters -type local -type sample xdp ../../bpf/xdpntp.c
 
 // Spec returns the program and its maps, ready to be loaded.
 func Spec() (*ebpf.CollectionSpec, error) { return loadXdp() }
+
+// Digest tells this binary's program from any other's.
+func Digest() uint64 {
+	sum := sha256.Sum256(_XdpBytes)
+	return binary.BigEndian.Uint64(sum[:])
+}
 
 // Names of the program and the maps. A map is pinned under its name.
 const (
 	Program        = xdpProgXdpntp
 	BoundProgram   = xdpProgXdpntpBound
 	NICClockMap    = xdpMapNicClock
-	PolicyVariable = xdpVarPolicy
+	TablesVariable = xdpVarTables
+	PoliciesMap    = xdpMapPolicies
 	KeyIDsMap      = xdpMapKeyIds
 	BucketsMap     = xdpMapBuckets
 	CensusMap      = xdpMapCensus
@@ -30,10 +42,13 @@ const (
 	SocketsMap     = xdpMapSockets
 )
 
-// PinnedMaps are the maps that outlive a program.
-var PinnedMaps = []string{
+// StateMaps are the pinned maps that every layout has, each with the same format.
+var StateMaps = []string{
 	IdentityMap, SettingsMap, ClockMap, NICClockMap, AddressesMap, QueuesMap, SocketsMap, CountersMap, PairsMap, BucketsMap, CensusMap,
 }
+
+// PolicyMaps are the pinned maps that layout 1 lacks.
+var PolicyMaps = []string{PoliciesMap, RulesMap, KeyIDsMap}
 
 // The structs of bpf/layout.h.
 //
@@ -46,13 +61,14 @@ type (
 	Census       = xdpCensus
 	CPU          = xdpCpu
 	Local        = xdpLocal
-	Policy       = xdpFixedPolicy
+	Policy       = xdpPolicy
+	Policies     = xdpPolicies
+	TableShape   = xdpTableShape
 	Sample       = xdpSample
 	Clock        = xdpClock
 	ClockSpan    = xdpClockSpan
 	ClockState   = xdpClockState
 	Counters     = xdpCounters
-	Handover     = xdpHandover
 	Identity     = xdpIdentity
 	NICClock     = xdpNicClock
 	NICState     = xdpNicState
@@ -84,6 +100,10 @@ const (
 	BucketTickBits        = uint64(xdpConstantBUCKET_TICK_BITS)
 	BucketSlack           = uint64(xdpConstantBUCKET_SLACK)
 	CapTickBits           = uint64(xdpConstantCAP_TICK_BITS)
+	PolicyTurns           = uint32(xdpConstantPOLICY_TURNS)
+	IdlePolicy            = uint32(xdpConstantIDLE_POLICY)
+	NoPort                = uint32(xdpConstantNO_PORT)
+	TopRuleLevels         = uint8(xdpConstantTOP_RULE_LEVELS)
 	SketchRegisters       = uint64(xdpConstantSKETCH_REGISTERS)
 	EpochBits             = uint64(xdpConstantEPOCH_BITS)
 	Samples               = uint64(xdpConstantSAMPLES)

@@ -80,6 +80,8 @@ const (
 	NTSVerified   = xdpEventNTS_VERIFIED
 	NAKSent       = xdpEventNAK_SENT
 	BroadcastSent = xdpEventBROADCAST_SENT
+	RxShared      = xdpEventRX_SHARED
+	TxBusy        = xdpEventTX_BUSY
 )
 
 // EventNames are the events as metrics and status show them.
@@ -103,6 +105,8 @@ var EventNames = map[Event]string{
 	NTSVerified:   "nts_verified",
 	NAKSent:       "nak_sent",
 	BroadcastSent: "broadcast_sent",
+	RxShared:      "rx_stamp_shared",
+	TxBusy:        "tx_stamp_busy",
 }
 
 // Add adds to c what other holds, while other may be counting.

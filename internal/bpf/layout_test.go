@@ -1,6 +1,7 @@
 package bpf
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -34,7 +35,7 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 		t.Fatal(err)
 	}
 	var out strings.Builder
-	for _, name := range PinnedMaps {
+	for _, name := range slices.Concat(StateMaps, PolicyMaps) {
 		m := spec.Maps[name]
 		fmt.Fprintf(&out, "%s %s key %d value %d entries %d\n", name, m.Type, m.KeySize, m.ValueSize, m.MaxEntries)
 		describe(&out, name, m.Value)
@@ -51,5 +52,20 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 	path := fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion)
 	if recorded, err := os.ReadFile(path); string(recorded) != out.String() {
 		t.Errorf("%s (read error: %v) differs from the layout, which is:\n%s", path, err, out.String())
+	}
+}
+
+// The migration from layout 1 keeps all of its maps, so none of its fields may have moved.
+func TestLayoutOneIsPartOfThisLayout(t *testing.T) {
+	old, err1 := os.ReadFile("testdata/layout-1.txt")
+	current, err2 := os.ReadFile(fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion))
+	if err := errors.Join(err1, err2); err != nil {
+		t.Fatal(err)
+	}
+	lines := slices.Collect(strings.Lines(string(current)))
+	for line := range strings.Lines(string(old)) {
+		if !slices.Contains(lines, line) {
+			t.Errorf("this layout lacks %q", line)
+		}
 	}
 }

@@ -92,7 +92,7 @@ type xdpClockState struct {
 type xdpConstant uint32
 
 const (
-	xdpConstantLAYOUT_VERSION          xdpConstant = 1
+	xdpConstantLAYOUT_VERSION          xdpConstant = 2
 	xdpConstantMAX_QUEUES              xdpConstant = 256
 	xdpConstantMAX_ADDRESSES           xdpConstant = 16384
 	xdpConstantCLOCK_SLOTS             xdpConstant = 16
@@ -114,6 +114,12 @@ const (
 	xdpConstantBUCKET_TICK_BITS        xdpConstant = 10
 	xdpConstantBUCKET_SLACK            xdpConstant = 10000
 	xdpConstantCAP_TICK_BITS           xdpConstant = 4
+	xdpConstantPOLICY_TURNS            xdpConstant = 2
+	xdpConstantIDLE_POLICY             xdpConstant = 2
+	xdpConstantPOLICY_SLOTS            xdpConstant = 4
+	xdpConstantNO_PORT                 xdpConstant = 65536
+	xdpConstantTOP_RULE_LEVELS         xdpConstant = 6
+	xdpConstantMAX_RULE_LEVELS         xdpConstant = 28
 	xdpConstantSKETCH_REGISTERS        xdpConstant = 1024
 	xdpConstantEPOCH_BITS              xdpConstant = 36
 	xdpConstantSAMPLES                 xdpConstant = 16384
@@ -178,42 +184,9 @@ const (
 	xdpEventNTS_VERIFIED   xdpEvent = 16
 	xdpEventNAK_SENT       xdpEvent = 17
 	xdpEventBROADCAST_SENT xdpEvent = 18
+	xdpEventRX_SHARED      xdpEvent = 19
+	xdpEventTX_BUSY        xdpEvent = 20
 )
-
-type xdpFixedPolicy struct {
-	_            structs.HostLayout
-	HashKey      [5]uint64
-	RateInterval uint64
-	RateCredit   uint64
-	LeakBelow    uint64
-	KissBelow    uint64
-	CapInterval  uint64
-	CapCredit    uint64
-	Mask4        struct {
-		_      structs.HostLayout
-		Halves [2]uint64
-	}
-	Mask6 struct {
-		_      structs.HostLayout
-		Halves [2]uint64
-	}
-	RuleSlots   uint32
-	BucketMask  uint32
-	PairSetBits uint32
-	Port        uint16
-	AllowFirst  uint8
-	DropControl uint8
-	MinPoll     int8
-	V5          uint8
-	Keys        uint8
-	Nts         uint8
-	Unused      [4]uint8
-}
-
-type xdpHandover struct {
-	_             structs.HostLayout
-	ReceivedTaiNs uint64
-}
 
 type xdpIdentity struct {
 	_             structs.HostLayout
@@ -262,15 +235,48 @@ type xdpPairSet struct {
 	Ways [8]uint64
 }
 
+type xdpPolicies struct {
+	_       structs.HostLayout
+	Current uint64
+	Unused  [7]uint64
+	Slots   [4]xdpPolicy
+}
+
+type xdpPolicy struct {
+	_            structs.HostLayout
+	Port         uint32
+	Slot         uint32
+	Restricts    uint8
+	MinPoll      int8
+	V5           uint8
+	Keys         uint8
+	Nts          uint8
+	DropControl  uint8
+	RuleLevels   uint8
+	AllowFirst   uint8
+	Mask4        xdpAddress
+	Mask6        xdpAddress
+	RateInterval uint64
+	RateCredit   uint64
+	LeakBelow    uint64
+	KissBelow    uint64
+	CapInterval  uint64
+	CapCredit    uint64
+	Unused       [12]uint64
+	TopRules     [64]xdpBoundary
+}
+
 type xdpQueue struct {
 	_             structs.HostLayout
 	Redirected    uint64
 	SeenTaken     uint64
 	ProgressTaiNs uint64
-	Unused1       [5]uint64
+	LastRxStamp   uint64
+	Unused1       [4]uint64
 	Taken         uint64
 	BacklogLimit  uint64
-	Unused2       [6]uint64
+	ZeroCopy      uint64
+	Unused2       [5]uint64
 	Counters      xdpCounters
 	Unused3       [4]uint64
 }
@@ -313,11 +319,21 @@ type xdpSample struct {
 }
 
 type xdpSettings struct {
-	_          structs.HostLayout
-	Generation uint64
-	Port       uint64
-	Unused     [6]uint64
-	Slots      [16]xdpLocal
+	_             structs.HostLayout
+	Generation    uint64
+	Port          uint64
+	ProgramDigest uint64
+	ProgramId     uint32
+	ProgramBound  uint32
+	Unused        [4]uint64
+	Slots         [16]xdpLocal
+}
+
+type xdpTableShape struct {
+	_           structs.HostLayout
+	HashKey     [5]uint64
+	BucketMask  uint32
+	PairSetBits uint32
 }
 
 // Names of all BPF objects in the ELF.
@@ -329,10 +345,12 @@ const (
 	xdpMapCensus         = "census"
 	xdpMapClock          = "clock"
 	xdpMapCpus           = "cpus"
+	xdpMapFrameCopy      = "frame_copy"
 	xdpMapIdentity       = "identity"
 	xdpMapKeyIds         = "key_ids"
 	xdpMapNicClock       = "nic_clock"
 	xdpMapPairs          = "pairs"
+	xdpMapPolicies       = "policies"
 	xdpMapQueues         = "queues"
 	xdpMapRules          = "rules"
 	xdpMapSettings       = "settings"
@@ -341,9 +359,8 @@ const (
 	xdpProgXdpntpBound   = "xdpntp_bound"
 	xdpVarExportConstant = "export_constant"
 	xdpVarExportEvent    = "export_event"
-	xdpVarExportHandover = "export_handover"
 	xdpVarExportReason   = "export_reason"
-	xdpVarPolicy         = "policy"
+	xdpVarTables         = "tables"
 )
 
 // loadXdp returns the embedded CollectionSpec for xdp.
@@ -401,10 +418,12 @@ type xdpMapSpecs struct {
 	Census    *ebpf.MapSpec `ebpf:"census"`
 	Clock     *ebpf.MapSpec `ebpf:"clock"`
 	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
+	FrameCopy *ebpf.MapSpec `ebpf:"frame_copy"`
 	Identity  *ebpf.MapSpec `ebpf:"identity"`
 	KeyIds    *ebpf.MapSpec `ebpf:"key_ids"`
 	NicClock  *ebpf.MapSpec `ebpf:"nic_clock"`
 	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
+	Policies  *ebpf.MapSpec `ebpf:"policies"`
 	Queues    *ebpf.MapSpec `ebpf:"queues"`
 	Rules     *ebpf.MapSpec `ebpf:"rules"`
 	Settings  *ebpf.MapSpec `ebpf:"settings"`
@@ -417,9 +436,8 @@ type xdpMapSpecs struct {
 type xdpVariableSpecs struct {
 	ExportConstant *ebpf.VariableSpec `ebpf:"export_constant"`
 	ExportEvent    *ebpf.VariableSpec `ebpf:"export_event"`
-	ExportHandover *ebpf.VariableSpec `ebpf:"export_handover"`
 	ExportReason   *ebpf.VariableSpec `ebpf:"export_reason"`
-	Policy         *ebpf.VariableSpec `ebpf:"policy"`
+	Tables         *ebpf.VariableSpec `ebpf:"tables"`
 }
 
 // xdpObjects contains all objects after they have been loaded into the kernel.
@@ -447,10 +465,12 @@ type xdpMaps struct {
 	Census    *ebpf.Map `ebpf:"census"`
 	Clock     *ebpf.Map `ebpf:"clock"`
 	Cpus      *ebpf.Map `ebpf:"cpus"`
+	FrameCopy *ebpf.Map `ebpf:"frame_copy"`
 	Identity  *ebpf.Map `ebpf:"identity"`
 	KeyIds    *ebpf.Map `ebpf:"key_ids"`
 	NicClock  *ebpf.Map `ebpf:"nic_clock"`
 	Pairs     *ebpf.Map `ebpf:"pairs"`
+	Policies  *ebpf.Map `ebpf:"policies"`
 	Queues    *ebpf.Map `ebpf:"queues"`
 	Rules     *ebpf.Map `ebpf:"rules"`
 	Settings  *ebpf.Map `ebpf:"settings"`
@@ -464,10 +484,12 @@ func (m *xdpMaps) Close() error {
 		m.Census,
 		m.Clock,
 		m.Cpus,
+		m.FrameCopy,
 		m.Identity,
 		m.KeyIds,
 		m.NicClock,
 		m.Pairs,
+		m.Policies,
 		m.Queues,
 		m.Rules,
 		m.Settings,
@@ -481,9 +503,8 @@ func (m *xdpMaps) Close() error {
 type xdpVariables struct {
 	ExportConstant *ebpf.Variable `ebpf:"export_constant"`
 	ExportEvent    *ebpf.Variable `ebpf:"export_event"`
-	ExportHandover *ebpf.Variable `ebpf:"export_handover"`
 	ExportReason   *ebpf.Variable `ebpf:"export_reason"`
-	Policy         *ebpf.Variable `ebpf:"policy"`
+	Tables         *ebpf.Variable `ebpf:"tables"`
 }
 
 // xdpPrograms contains all programs after they have been loaded into the kernel.

@@ -63,7 +63,7 @@ func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 		source(ctx, c.SourceSpec()),
 	}
 	for _, iface := range interfaces {
-		for _, f := range inspect(iface, c.PinDir) {
+		for _, f := range inspect(iface, c) {
 			f.Interface = iface.Attrs().Name
 			findings = append(findings, f)
 		}

@@ -11,6 +11,7 @@ import (
 	"xdpntp/internal/ntp"
 	"xdpntp/loader"
 	"xdpntp/maps"
+	"xdpntp/userspace"
 )
 
 // Attach pins the program on the interfaces and publishes the clock once. The
@@ -47,6 +48,7 @@ func firstState(ctx context.Context, tracker *clock.Tracker) stateFunc {
 func loaderOptions(c *config.Config, gate *maps.Gate, state stateFunc) loader.Options {
 	return loader.Options{
 		PinDir: c.PinDir, Mode: loader.Mode(c.XDPMode), Gate: gate, Sizes: c.Sizes,
+		HardwareRX: c.Timestamps != string(userspace.Software),
 		Prepare: func(a *loader.Attachment) error {
 			host, err := hostaddr.Read()
 			if err != nil {

@@ -108,6 +108,9 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 			d.followInterfaces()
 			d.followAddresses()
 			d.followGroups()
+			if d.config.ZeroCopy {
+				d.followShapes() // a new MTU cannot wait for the tick
+			}
 		case <-tick.C:
 			d.retryInterfaces()
 			d.followShapes()

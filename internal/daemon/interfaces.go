@@ -9,7 +9,6 @@ import (
 	"xdpntp/internal/nic"
 	"xdpntp/internal/ntp"
 	"xdpntp/loader"
-	"xdpntp/userspace"
 )
 
 // interfaces is which interfaces the daemon serves, as they come and go.
@@ -29,12 +28,13 @@ type served struct {
 	*loader.Attachment
 	shape       nic.Shape
 	stopWorkers stopper
+	// awaitsCarrier means that the workers would have zero-copy, if the link were up.
+	awaitsCarrier bool
 }
 
 func (d *daemon) attach(names []string, state stateFunc, persist bool) error {
 	options := loaderOptions(d.config, d.gate, state)
 	options.PinDir, options.Shared, options.Persist = d.pinDir, d.shared, persist || d.config.Persist
-	options.HardwareRX = d.config.Timestamps != string(userspace.Software)
 	attachments, err := loader.Attach(names, options)
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -69,7 +69,11 @@ func (d *daemon) release(match func(*served) bool) {
 			d.mu.Lock()
 			d.served = slices.DeleteFunc(d.served, func(other *served) bool { return other == s })
 			d.mu.Unlock()
+			s.Warning = ""
 			s.Close()
+			if s.Warning != "" {
+				d.log.Warn(s.Warning, "interface", s.Name)
+			}
 		}
 	}
 }

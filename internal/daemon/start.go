@@ -113,8 +113,9 @@ func (d *daemon) choosePinDir(user *privilege.User) error {
 func (d *daemon) noteLeftovers() {
 	attachments, _ := loader.List(d.config.PinDir) // what we cannot read is not ours
 	for _, a := range attachments {
+		idle := a.Maps.Idle()
 		a.Close()
-		if a.Busy || slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == a.Ifindex }) {
+		if idle || a.Busy || slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == a.Ifindex }) {
 			continue
 		}
 		// The list has other network namespaces' too.

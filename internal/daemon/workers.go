@@ -12,10 +12,15 @@ import (
 func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error {
 	c, log := d.config, d.log.With("interface", s.Name)
 	s.shape, _ = nic.ReadShape(s.Ifindex) // Start says why not
+	zeroCopy := c.ZeroCopy && s.Mode == loader.Native
+	if c.ZeroCopy && !zeroCopy {
+		log.Warn("zero-copy is refused", "reason", "it needs native mode")
+	}
+	s.awaitsCarrier = zeroCopy && s.shape.ZeroCopyObstacle == "" && !nic.HasCarrier(s.Ifindex)
 	ctx, cancel := context.WithCancel(context.Background())
 	wait, err := d.server.Start(ctx, userspace.Interface{
 		Ifindex: s.Ifindex, Maps: s.Maps, HardwareRX: s.HardwareRX, Timestamps: timestamps,
-		ZeroCopy: c.ZeroCopy && s.Mode == loader.Native, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
+		ZeroCopy: zeroCopy, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
 	}, log)
 	if err != nil {
 		cancel()
@@ -39,11 +44,18 @@ func (d *daemon) restartWorkers(s *served) {
 	}
 }
 
-// followShapes sets the workers up again for new queues, a new ring size or a
-// clock that has come or gone.
+// followShapes sets the workers up again for new queues, a new ring size, a clock
+// or its user that has come or gone, or the carrier that zero-copy waits for.
 func (d *daemon) followShapes() {
 	for _, s := range d.served {
-		if shape, err := nic.ReadShape(s.Ifindex); err == nil && shape != s.shape {
+		shape, err := nic.ReadShape(s.Ifindex)
+		if err != nil {
+			continue
+		}
+		if !d.config.ZeroCopy {
+			shape.ZeroCopyObstacle = s.shape.ZeroCopyObstacle
+		}
+		if shape != s.shape || s.awaitsCarrier && nic.HasCarrier(s.Ifindex) {
 			d.restartWorkers(s)
 		}
 	}

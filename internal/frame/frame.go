@@ -53,10 +53,7 @@ func (d *Datagram) Parse(frame []byte) bpf.Reason {
 		return why
 	}
 	ip, udp := frame[d.ip:d.udp], frame[d.udp:]
-	length := int(binary.BigEndian.Uint16(ip[2:])) - ipv4Len
-	if d.IPv6 {
-		length = int(binary.BigEndian.Uint16(ip[4:]))
-	}
+	length := d.lengthByIP()
 	if length != int(binary.BigEndian.Uint16(udp[4:])) || length <= udpLen || length > len(udp) ||
 		d.IPv6 && binary.BigEndian.Uint16(udp[6:]) == 0 || !d.IPv6 && fold(sum(ip)) != 0 {
 		return bpf.Malformed
@@ -75,22 +72,32 @@ func SentPayload(start []byte) []byte {
 	return start[d.udp+udpLen:]
 }
 
-// findInEthernet finds a whole UDP header.
-func (d *Datagram) findInEthernet(frame []byte) bpf.Reason {
-	at := ethernetLen
-	if len(frame) < at {
-		return bpf.NotNTP
+// lengthByIP returns how much follows the IP header, by that header's word.
+func (d *Datagram) lengthByIP() int {
+	if d.IPv6 {
+		return int(binary.BigEndian.Uint16(d.frame[d.ip+4:]))
 	}
-	kind := binary.BigEndian.Uint16(frame[at-2:])
-	for range maxVLANTags {
-		if kind != ether8021Q && kind != etherQinQ {
-			break
-		}
-		if at += vlanLen; len(frame) < at {
-			return bpf.NotNTP
+	return int(binary.BigEndian.Uint16(d.frame[d.ip+2:])) - ipv4Len
+}
+
+// skipEthernet returns what follows the Ethernet header and its VLAN tags, and
+// where. The kind is 0 if the frame is too short.
+func skipEthernet(frame []byte) (at int, kind uint16) {
+	for tags := 0; ; tags++ {
+		at = ethernetLen + tags*vlanLen
+		if len(frame) < at {
+			return at, 0
 		}
 		kind = binary.BigEndian.Uint16(frame[at-2:])
+		if tags == maxVLANTags || kind != ether8021Q && kind != etherQinQ {
+			return at, kind
+		}
 	}
+}
+
+// findInEthernet finds a whole UDP header.
+func (d *Datagram) findInEthernet(frame []byte) bpf.Reason {
+	at, kind := skipEthernet(frame)
 	if kind != etherIPv4 && kind != etherIPv6 {
 		return bpf.NotNTP
 	}

@@ -12,6 +12,7 @@ import (
 const (
 	FeatureNative   = 1 << 0
 	FeatureTransmit = 1 << 2
+	FeatureZeroCopy = 1 << 3
 	FeatureFrags    = 1 << 5
 )
 

@@ -2,18 +2,25 @@
 package nic
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
 // Driver returns the name of an interface's driver.
 func Driver(name string) string {
-	if driver, err := ethtool.DriverName(name); err == nil && driver != "" {
-		return driver
-	}
-	return "unknown"
+	driver := "unknown"
+	_ = withSocket(func(fd int) error { // a driver need not say
+		info, err := unix.IoctlGetEthtoolDrvinfo(fd, name)
+		if err == nil {
+			driver = cmp.Or(unix.ByteSliceToString(info.Driver[:]), driver)
+		}
+		return err
+	})
+	return driver
 }
 
 // Queues returns the number of receive queues in use.
@@ -48,12 +55,41 @@ func Offloads(name string) (on map[string]bool) {
 	return on
 }
 
+// privateFlag reports whether one of `ethtool --show-priv-flags` is on.
+func privateFlag(name, flag string) (on bool) {
+	withEthtool(func(tool *ethtool.Ethtool) {
+		flags, _ := tool.PrivFlags(name)
+		on = flags[flag]
+	})
+	return on
+}
+
 // withEthtool is for questions that a driver need not answer.
 func withEthtool(ask func(*ethtool.Ethtool)) {
-	if tool, err := ethtool.NewEthtool(); err == nil {
-		defer tool.Close()
+	_ = WithEthtool(func(tool *ethtool.Ethtool) error {
 		ask(tool)
+		return nil
+	})
+}
+
+// WithEthtool calls f with a handle for this network namespace's interfaces.
+func WithEthtool(f func(*ethtool.Ethtool) error) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
 	}
+	defer tool.Close()
+	growStack(0)
+	return f(tool)
+}
+
+// growStack makes room for package ethtool. That passes addresses on the stack as
+// plain numbers, so the kernel's answer is lost if the stack grows during a call.
+//
+//go:noinline
+func growStack(index int) byte {
+	var room [16 << 10]byte
+	return room[index]
 }
 
 // NativeObstacle says why replies would be lost in native mode although the
@@ -85,10 +121,12 @@ func RingSize(name string) int {
 }
 
 // Speed returns the link's speed in Mb/s, or 0 if that is not known.
-func Speed(name string) int {
-	speed, err := new(ethtool.EthtoolCmd).CmdGet(name)
-	if err != nil || int32(speed) < 0 || speed == 0xffff {
-		return 0
-	}
-	return int(speed)
+func Speed(name string) (mbps int) {
+	withEthtool(func(tool *ethtool.Ethtool) {
+		speed, err := tool.CmdGet(new(ethtool.EthtoolCmd), name)
+		if err == nil && int32(speed) >= 0 && speed != 0xffff {
+			mbps = int(speed)
+		}
+	})
+	return mbps
 }

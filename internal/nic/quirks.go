@@ -2,25 +2,81 @@ package nic
 
 import "slices"
 
-// What drivers do and do not say. docs/timestamps.md has the table.
+// Quirks is what a driver does and does not say. `check` and `serve` act on it,
+// and a test keeps the tables of docs/drivers.md the same as this one.
+type Quirks struct {
+	// Name is the usual one, and Drivers are those that `ethtool -i` gives.
+	Name    string
+	Drivers []string
 
-// oneStampAtATime reports whether a NIC has a single place for a transmit
-// timestamp. Whoever asks while that is taken gets none.
-func oneStampAtATime(driver string) bool {
-	return slices.Contains([]string{"e1000e", "i40e", "igb", "ixgbe"}, driver)
+	// MaxMTU is the most that native mode takes, or 0 for DefaultMaxMTU.
+	MaxMTU int
+	// HalfQueues means that native mode keeps half of the queues for itself. It is
+	// the arguments of `ethtool -L` that make room, with a place for the number.
+	HalfQueues string
+	// SwapCost is what replacing the program does in native mode, if anything.
+	SwapCost string
+	// ClockHarm is what a native attach or detach does to the NIC's clock, if anything.
+	ClockHarm string
+
+	// RXStamps means that the driver gives receive timestamps to XDP, and
+	// EarlyRXStamps that it did so before Linux 6.7, from which the kernel tells.
+	RXStamps, EarlyRXStamps bool
+	// SharedRXFlag is a private flag that makes frames share a receive timestamp.
+	SharedRXFlag string
+	// TXStampSlots is how many transmit timestamps the NIC can have outstanding, or
+	// 0 for no known limit. Whoever asks while all are taken gets none.
+	TXStampSlots int
+	// StampingCaution is why `auto` does not turn the NIC's timestamps on.
+	StampingCaution string
+
+	// ZeroCopyCrash is nil if none is known.
+	ZeroCopyCrash *KernelBug
 }
 
-// earlyWithRXStamps reports whether a driver gave XDP its timestamps before
-// Linux 6.7, from which the kernel tells.
-func earlyWithRXStamps(driver string) bool {
-	return slices.Contains([]string{"igc", "mlx4_en", "mlx5_core"}, driver)
-}
-
-// NativeMTU returns the most that a driver is likely to take in native mode,
+// DefaultMaxMTU is the most that a driver is likely to take in native mode,
 // unless it spreads a frame over several buffers.
-func NativeMTU(driver string) int {
-	if driver == "igc" {
-		return 1500
+const DefaultMaxMTU = 3000
+
+const (
+	resetsCard  = "resets the card, and the link is down for some seconds"
+	setsClock   = "sets it to system time and stops its PPS pins"
+	resetsClock = "steps it and stops its PPS pins"
+)
+
+var quirks = []Quirks{
+	{Name: "bnxt", Drivers: []string{"bnxt_en"}, SwapCost: resetsCard, StampingCaution: "most of its firmware timestamps only PTP packets"},
+	{Name: "e1000e", Drivers: []string{"e1000e"}, TXStampSlots: 1},
+	{Name: "ena", Drivers: []string{"ena"}, HalfQueues: "combined %[1]d"},
+	{Name: "gve", Drivers: []string{"gve"}, MaxMTU: 2032, HalfQueues: "rx %[1]d tx %[1]d", SwapCost: "drops the carrier for a moment"},
+	{Name: "i40e", Drivers: []string{"i40e"}, TXStampSlots: 1, ClockHarm: "restarts it from a saved reading"},
+	{Name: "ice", Drivers: []string{"ice"}, RXStamps: true, TXStampSlots: 16},
+	{Name: "igb", Drivers: []string{"igb"}, TXStampSlots: 1, ClockHarm: setsClock},
+	{
+		Name: "igc", Drivers: []string{"igc"}, MaxMTU: 1500, SwapCost: resetsCard, ClockHarm: resetsClock,
+		RXStamps: true, EarlyRXStamps: true, TXStampSlots: 4,
+		ZeroCopyCrash: &KernelBug{What: "closing the socket can crash the kernel", Since: Kernel{6, 10, 0}, Backport: Kernel{6, 12, 78}, Fixed: Kernel{7, 0, 0}},
+	},
+	{Name: "ixgbe", Drivers: []string{"ixgbe"}, TXStampSlots: 1, ClockHarm: "removes it, so that its users lose it"},
+	{
+		Name: "mlx4", Drivers: []string{"mlx4_en"}, RXStamps: true, EarlyRXStamps: true,
+		StampingCaution: "turning them on restarts the port and turns rxvlan off",
+	},
+	{Name: "mlx5", Drivers: []string{"mlx5_core"}, RXStamps: true, EarlyRXStamps: true, SharedRXFlag: "rx_cqe_compress"},
+	{
+		Name: "stmmac", Drivers: []string{"st_gmac", "st_mac100", "st_xgmac"}, MaxMTU: 1500, RXStamps: true,
+		ZeroCopyCrash: &KernelBug{What: "a reply from XDP panics the kernel", Backport: Kernel{6, 12, 64}, Fixed: Kernel{6, 19, 0}},
+	},
+}
+
+// QuirksOf returns an interface's driver's quirks; none, for one that is not known.
+func QuirksOf(name string) Quirks { return quirksOfDriver(Driver(name)) }
+
+func quirksOfDriver(driver string) Quirks {
+	for _, q := range quirks {
+		if slices.Contains(q.Drivers, driver) {
+			return q
+		}
 	}
-	return 3000
+	return Quirks{Name: driver}
 }

@@ -6,6 +6,7 @@ import "github.com/vishvananda/netlink"
 type Shape struct {
 	Queues, RingSize int
 	Stamping         Stamping
+	ZeroCopyObstacle string
 }
 
 // ReadShape fails if the interface is gone.
@@ -14,5 +15,5 @@ func ReadShape(ifindex int) (Shape, error) {
 	if err != nil {
 		return Shape{}, err
 	}
-	return Shape{queuesOf(iface), RingSize(iface.Attrs().Name), ReadStamping(iface)}, nil
+	return Shape{queuesOf(iface), RingSize(iface.Attrs().Name), ReadStamping(iface), ZeroCopyObstacle(iface)}, nil
 }

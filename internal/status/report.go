@@ -37,9 +37,13 @@ type Interface struct {
 	ModeReason string `json:"mode_reason,omitempty"`
 	Port       uint16 `json:"port"`
 	// Persistent means that the program stays with no process running.
-	Persistent bool       `json:"persistent"`
-	Daemon     bool       `json:"daemon"`
-	Workers    int        `json:"workers"`
+	Persistent bool `json:"persistent"`
+	// Idle means that the program passes every packet. It was left attached to spare a PTP clock.
+	Idle    bool `json:"idle"`
+	Daemon  bool `json:"daemon"`
+	Workers int  `json:"workers"`
+	// ZeroCopy is how many of the workers have a socket in that mode.
+	ZeroCopy   int        `json:"zero_copy_workers"`
 	Timestamps Timestamps `json:"timestamps"`
 	Clock      Clock      `json:"clock"`
 	XDP        Counters   `json:"xdp"`
@@ -135,12 +139,13 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	}
 	i := Interface{
 		Name: a.Name, Mode: string(a.Mode), ModeReason: a.ModeReason, Port: a.Maps.Port(),
-		Persistent: a.Persistent, Daemon: daemon,
+		Persistent: a.Persistent, Idle: a.Maps.Idle(), Daemon: daemon,
 		Timestamps: describeTimestamps(a.Maps.NICClock()),
 		Clock:      DescribeClock(a.Maps.Clock()), XDP: DescribeCounters(program), AFXDP: DescribeCounters(workers),
 	}
 	if daemon {
 		i.Workers = a.Maps.Workers()
+		i.ZeroCopy = a.Maps.ZeroCopyWorkers()
 	}
 	return i, nil
 }
@@ -155,6 +160,6 @@ func (r *Report) Conclude() {
 	}
 	r.Healthy = r.Socket != nil && r.Clock != nil && r.Clock.State == Synchronised
 	for _, i := range r.Interfaces {
-		r.Healthy = r.Healthy || i.Clock.State == Synchronised
+		r.Healthy = r.Healthy || !i.Idle && i.Clock.State == Synchronised
 	}
 }

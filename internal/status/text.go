@@ -29,6 +29,9 @@ func (r *Report) Text() string {
 		lines = append(lines, fmt.Sprintf("%s: %s XDP, port %d", i.Name, i.Mode, i.Port))
 		row("why generic", i.ModeReason)
 		row("process", i.process())
+		if i.ZeroCopy > 0 {
+			row("zero-copy", fmt.Sprintf("%d of the workers", i.ZeroCopy))
+		}
 		row("clock", i.Clock.Text())
 		row("timestamps", fmt.Sprintf("receive: %s, transmit: %s, by %s", i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy))
 		counters("xdp", &i.XDP)
@@ -65,6 +68,8 @@ func (r *Report) Text() string {
 
 func (i *Interface) process() string {
 	switch {
+	case i.Idle:
+		return "none; XDP passes every packet, and stays attached only to spare the NIC's PTP clock"
 	case !i.Daemon:
 		return "none; XDP answers everything"
 	case i.Persistent:

@@ -2,6 +2,7 @@
 package text
 
 import (
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -18,4 +19,14 @@ func Line(s string) string {
 		}
 	}
 	return out.String()
+}
+
+var plainWord = regexp.MustCompile(`^[\w.-]+$`)
+
+// ShellWord makes a word, such as an interface's name, safe to paste into a shell.
+func ShellWord(word string) string {
+	if plainWord.MatchString(word) {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }

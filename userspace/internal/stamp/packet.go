@@ -26,8 +26,11 @@ type Kind int
 const (
 	None     Kind = 0
 	Software Kind = unix.SOF_TIMESTAMPING_TX_SOFTWARE
-	// Hardware is both, since a NIC that is busy skips its own in silence.
-	Hardware = Software | unix.SOF_TIMESTAMPING_TX_HARDWARE | unix.SOF_TIMESTAMPING_OPT_TX_SWHW
+	// Queued is the kernel's, as a frame enters the device's queue. It stands in
+	// for Software where the driver takes none.
+	Queued Kind = unix.SOF_TIMESTAMPING_TX_SCHED
+	// Hardware goes with one of those, since a NIC that is busy skips its own in silence.
+	Hardware Kind = unix.SOF_TIMESTAMPING_TX_HARDWARE | unix.SOF_TIMESTAMPING_OPT_TX_SWHW
 )
 
 // NewPacketSocket opens a transmitter for up to batch frames at a time.
@@ -37,8 +40,10 @@ func NewPacketSocket(ifindex, batch int, kind Kind) (Transmitter, error) {
 		return nil, fmt.Errorf("opening a packet socket (it takes CAP_NET_RAW): %w", err)
 	}
 	sock.GrowBuffers(fd, 1<<20)
-	err = errors.Join(
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1), // as XDP's replies do
+	if kind&Queued == 0 {
+		err = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1) // as XDP's replies do
+	}
+	err = errors.Join(err,
 		sock.Timestamp(fd, int(kind)),
 		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex}))
 	if err != nil {

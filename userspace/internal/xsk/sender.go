@@ -37,7 +37,7 @@ type Sent struct {
 func (s *Sender) setUp(socket *Socket, offsets *unix.XDPMmapOffsets, firstFrame int) (err error) {
 	s.socket = socket
 	for i := range txFrames {
-		s.free = append(s.free, uint64((firstFrame+i)*frameSize+metadataLen))
+		s.free = append(s.free, uint64((firstFrame+i)*zeroCopyFrameSize+metadataLen))
 	}
 	if err := unix.SetsockoptInt(socket.fd, unix.SOL_XDP, unix.XDP_TX_RING, txFrames); err != nil {
 		return err
@@ -55,7 +55,7 @@ func (s *Sender) Send(frames [][]byte) int {
 	for _, frame := range frames {
 		address := s.free[len(s.free)-1]
 		s.free = s.free[:len(s.free)-1]
-		slot := s.socket.memory[address-metadataLen:][:frameSize]
+		slot := s.socket.memory[address-metadataLen:][:zeroCopyFrameSize]
 		// A driver with no timestamp may leave the field as it finds it.
 		clear(slot[:metadataLen])
 		binary.NativeEndian.PutUint64(slot, unix.XDP_TXMD_FLAGS_TIMESTAMP)
@@ -79,7 +79,7 @@ func (s *Sender) Busy() bool { return len(s.free) < txFrames }
 func (s *Sender) Completed() []Sent {
 	addresses := s.completion.consume(s.addresses[:])
 	for i, address := range addresses {
-		slot := s.socket.memory[address-metadataLen:][:frameSize]
+		slot := s.socket.memory[address-metadataLen:][:zeroCopyFrameSize]
 		s.completed[i] = Sent{Frame: slot[metadataLen:], Stamp: int64(binary.NativeEndian.Uint64(slot[8:]))}
 	}
 	s.free = append(s.free, addresses...)

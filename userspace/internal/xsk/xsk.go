@@ -12,8 +12,11 @@ import (
 )
 
 const (
-	frameSize = 2048
-	ringSize  = 512
+	copyFrameSize = 2048
+	// Intel's drivers round a frame's room down to whole KiB, and lose what is
+	// longer. Of 2048 bytes less the headroom, that would leave 1024.
+	zeroCopyFrameSize = 4096
+	ringSize          = 512
 	// Batch is the most frames that Receive returns.
 	Batch = 256
 	// Backlog is how many frames may safely be sent to a socket and not yet
@@ -23,11 +26,12 @@ const (
 
 // Socket receives one queue's redirected frames.
 type Socket struct {
-	fd     int
-	memory []byte
-	fill   ring[uint64]
-	rx     ring[unix.XDPDesc]
-	// sender is nil in copy mode.
+	fd       int
+	memory   []byte
+	fill     ring[uint64]
+	rx       ring[unix.XDPDesc]
+	zeroCopy bool
+	// sender is nil unless it was asked for.
 	sender *Sender
 
 	descriptors [Batch]unix.XDPDesc
@@ -37,21 +41,24 @@ type Socket struct {
 }
 
 // Open binds a socket to a queue in copy mode, which any driver has.
-func Open(ifindex, queue int) (*Socket, error) { return open(ifindex, queue, ringSize, nil) }
+func Open(ifindex, queue int) (*Socket, error) { return open(new(Socket), ifindex, queue, ringSize) }
 
-// OpenZeroCopy binds a socket that the NIC reads and writes directly, and that
-// has a Sender. All that the queue receives then goes through the socket's
-// frames, so there must be enough for the NIC's own ring as well.
-func OpenZeroCopy(ifindex, queue, nicRing int) (*Socket, error) {
-	return open(ifindex, queue, 1<<bits.Len(uint(nicRing+ringSize-1)), new(Sender))
+// OpenZeroCopy binds a socket that the NIC reads and writes directly, and with
+// sends gives it a Sender. All that the queue receives then goes through the
+// socket's frames, so there must be enough for the NIC's own ring as well.
+func OpenZeroCopy(ifindex, queue, nicRing int, sends bool) (*Socket, error) {
+	s := &Socket{zeroCopy: true}
+	if sends {
+		s.sender = new(Sender)
+	}
+	return open(s, ifindex, queue, 1<<bits.Len(uint(nicRing+ringSize-1)))
 }
 
-func open(ifindex, queue, rxFrames int, sender *Sender) (*Socket, error) {
-	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+func open(s *Socket, ifindex, queue, rxFrames int) (_ *Socket, err error) {
+	s.fd, err = unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("opening an AF_XDP socket (it takes CAP_NET_RAW): %w", err)
 	}
-	s := &Socket{fd: fd, sender: sender}
 	if err = s.registerMemory(rxFrames); err == nil {
 		if err = s.mapRings(rxFrames); err == nil {
 			err = s.bind(ifindex, queue)
@@ -64,12 +71,19 @@ func open(ifindex, queue, rxFrames int, sender *Sender) (*Socket, error) {
 	return s, nil
 }
 
+func (s *Socket) frameSize() int {
+	if s.zeroCopy {
+		return zeroCopyFrameSize
+	}
+	return copyFrameSize
+}
+
 func (s *Socket) registerMemory(frames int) (err error) {
-	umem := unix.XDPUmemReg{Size: frameSize}
+	umem := unix.XDPUmemReg{Size: uint32(s.frameSize())}
 	if s.sender != nil {
 		frames, umem.Flags, umem.Tx_metadata_len = frames+txFrames, unix.XDP_UMEM_TX_METADATA_LEN, metadataLen
 	}
-	s.memory, err = unix.Mmap(-1, 0, frames*frameSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	s.memory, err = unix.Mmap(-1, 0, frames*s.frameSize(), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return fmt.Errorf("allocating frames: %w", err)
 	}
@@ -104,7 +118,7 @@ func (s *Socket) mapRings(rxFrames int) error {
 		return fmt.Errorf("setting up the rings: %w", err)
 	}
 	for i := range rxFrames {
-		s.fill.produce([]uint64{uint64(i * frameSize)})
+		s.fill.produce([]uint64{uint64(i * s.frameSize())})
 	}
 	return nil
 }
@@ -113,7 +127,7 @@ func (s *Socket) mapRings(rxFrames int) error {
 // zero-copy to copy in silence, and then give timestamps that are no good.
 func (s *Socket) bind(ifindex, queue int) error {
 	address := unix.SockaddrXDP{Flags: unix.XDP_COPY, Ifindex: uint32(ifindex), QueueID: uint32(queue)}
-	if s.sender != nil {
+	if s.zeroCopy {
 		address.Flags = unix.XDP_ZEROCOPY
 	}
 	// The queue stays busy for a moment after its last socket closed.
@@ -131,7 +145,10 @@ func (s *Socket) bind(ifindex, queue int) error {
 // FD returns the socket's descriptor.
 func (s *Socket) FD() int { return s.fd }
 
-// Sender returns the sending side of a zero-copy socket, or nil.
+// ZeroCopy reports whether the socket is in that mode.
+func (s *Socket) ZeroCopy() bool { return s.zeroCopy }
+
+// Sender returns the socket's sending side, or nil.
 func (s *Socket) Sender() *Sender { return s.sender }
 
 // Receive returns the frames that are waiting. They are the caller's until Release.

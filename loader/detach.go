@@ -1,0 +1,88 @@
+package loader
+
+import (
+	"fmt"
+	"slices"
+)
+
+// Detach removes the program and its pins from the interfaces, even from under
+// a running daemon, and returns the names of those that had it. It changes
+// nothing if one of the names is wrong. No names means all in this network namespace.
+func Detach(names []string, pinDir string) (detached []string, err error) {
+	err = eachFolder(names, pinDir, func(f *folder) error {
+		err := f.detach()
+		if err == nil {
+			detached = append(detached, f.name())
+		}
+		return err
+	})
+	return detached, err
+}
+
+// Withdrawal is what Withdraw did on one interface.
+type Withdrawal struct {
+	Name string
+	// Notice says why the program was left attached and idle. It is empty if it was detached.
+	Notice string
+}
+
+// Withdraw is Detach, except where that would harm a PTP clock that is in use.
+// There the program stays, and passes every packet.
+func Withdraw(names []string, pinDir string) (done []Withdrawal, err error) {
+	err = eachFolder(names, pinDir, func(f *folder) error {
+		notice, err := f.withdraw()
+		if err == nil {
+			done = append(done, Withdrawal{Name: f.name(), Notice: notice})
+		}
+		return err
+	})
+	return done, err
+}
+
+func (f *folder) withdraw() (notice string, err error) {
+	risk := f.clockAtRisk()
+	if risk == "" {
+		return "", f.detach()
+	}
+	err = f.makeIdle()
+	if err != nil {
+		return "", fmt.Errorf("not detached, since %s; nor can it be made idle: %w; --force detaches it all the same", risk, err)
+	}
+	return idleNotice(risk), nil
+}
+
+// eachFolder calls act for the folders of some interfaces, once all are found.
+func eachFolder(names []string, pinDir string, act func(*folder) error) error {
+	err := ProbePrivileges()
+	if err != nil {
+		return err
+	}
+	pins, err := openPinDir(pinDir, false)
+	if err != nil {
+		return err
+	}
+	defer pins.close()
+
+	var found []*folder
+	if len(names) == 0 {
+		found = slices.DeleteFunc(slices.Clone(pins.folders), func(f *folder) bool { return !f.here() })
+	}
+	for _, name := range names {
+		folders, err := pins.findByName(name)
+		if err != nil {
+			return err
+		}
+		for _, f := range folders {
+			if !slices.Contains(found, f) {
+				found = append(found, f)
+			}
+		}
+	}
+	for _, f := range found {
+		err := act(f)
+		if err != nil {
+			return fmt.Errorf("%s: %w", f.name(), err)
+		}
+	}
+	return nil
+}

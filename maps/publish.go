@@ -1,0 +1,158 @@
+package maps
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"xdpntp/internal/bpf"
+)
+
+// policyMaps is where a program finds its policy.
+type policyMaps struct {
+	mappings
+	raw      map[string]*ebpf.Map
+	policies *bpf.Policies
+}
+
+func openPolicyMaps(get mapGetter) (*policyMaps, error) {
+	raw, err := gather(bpf.PolicyMaps, get)
+	if err != nil {
+		return nil, err
+	}
+	p := &policyMaps{raw: raw}
+	policies, err := mapArray[bpf.Policies](&p.mappings, raw, bpf.PoliciesMap)
+	if err != nil {
+		p.close()
+		return nil, err
+	}
+	p.policies = &policies[0]
+	return p, nil
+}
+
+// newPolicyMaps makes maps that serve nobody yet.
+func newPolicyMaps() (*policyMaps, error) {
+	p, err := openPolicyMaps(func(_ string, spec *ebpf.MapSpec) (*ebpf.Map, error) { return ebpf.NewMap(spec) })
+	if err != nil {
+		return nil, err
+	}
+	p.policies.Slots[bpf.IdlePolicy].Port = bpf.NoPort
+	p.policies.Current = uint64(bpf.IdlePolicy)
+	return p, nil
+}
+
+func (p *policyMaps) close() {
+	if p != nil {
+		p.unmap()
+		closeAll(p.raw)
+	}
+}
+
+// stage fills the slot that is not current, and returns it.
+func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
+	slot = (uint32(atomic.LoadUint64(&p.policies.Current)) + 1) % bpf.PolicyTurns
+	spec, err := bpf.Spec()
+	if err != nil {
+		return 0, err
+	}
+	policy := g.policy
+	policy.Slot = slot
+	rules, err := ruleTable(spec.Maps[bpf.RulesMap].InnerMap, g, &policy)
+	if err != nil {
+		return 0, fmt.Errorf("writing the access rules: %w", err)
+	}
+	defer rules.Close()
+	keys, err := keyTable(spec.Maps[bpf.KeyIDsMap].InnerMap, g)
+	if err != nil {
+		return 0, fmt.Errorf("writing the key IDs: %w", err)
+	}
+	defer keys.Close()
+
+	// A write to a map of maps returns once the packets that were in the program
+	// have left it. So after this one, which no packet reads, the slot is unused.
+	err = p.raw[bpf.KeyIDsMap].Put(bpf.IdlePolicy, keys)
+	if err != nil {
+		return 0, fmt.Errorf("storing the policy: %w", err)
+	}
+	err = errors.Join(p.raw[bpf.RulesMap].Put(slot, rules), p.raw[bpf.KeyIDsMap].Put(slot, keys))
+	if err != nil {
+		return 0, fmt.Errorf("storing the policy: %w", err)
+	}
+	p.policies.Slots[slot] = policy
+	return slot, nil
+}
+
+// commit makes a slot current. The other keeps its tables until it is filled
+// again, so that a packet which is using it can finish.
+func (p *policyMaps) commit(slot uint32) { atomic.StoreUint64(&p.policies.Current, uint64(slot)) }
+
+// ruleTable lays a gate's rules out in a new map, and their top levels in a policy.
+func ruleTable(spec *ebpf.MapSpec, g *Gate, policy *bpf.Policy) (*ebpf.Map, error) {
+	spec.MaxEntries = 1 << policy.RuleLevels
+	table, err := ebpf.NewMap(spec)
+	if err != nil {
+		return nil, err
+	}
+	var mapped mappings
+	defer mapped.unmap()
+	heap, err := mapArray[bpf.Boundary](&mapped, map[string]*ebpf.Map{bpf.RulesMap: table}, bpf.RulesMap)
+	if err != nil {
+		table.Close()
+		return nil, err
+	}
+	layOutAsHeap(heap, 1, g.boundaries)
+	copy(policy.TopRules[:], heap)
+	return table, nil
+}
+
+func keyTable(spec *ebpf.MapSpec, g *Gate) (*ebpf.Map, error) {
+	spec.MaxEntries = uint32(max(len(g.keyIDs), 1))
+	table, err := ebpf.NewMap(spec)
+	if err != nil {
+		return nil, err
+	}
+	for _, id := range g.keyIDs {
+		err := table.Put(binary.BigEndian.AppendUint32(nil, id), uint8(1))
+		if err != nil {
+			table.Close()
+			return nil, err
+		}
+	}
+	return table, nil
+}
+
+// StagePolicy does all that can fail in giving the program another policy.
+// commit then puts it in force, whole, between two packets. Only the process
+// that holds the interface may call it, and with one policy at a time.
+func (s *Set) StagePolicy(g *Gate) (commit func(), err error) {
+	if s.policy == nil {
+		return nil, errLayoutOne
+	}
+	slot, err := s.policy.stage(g)
+	if err != nil {
+		return nil, err
+	}
+	return func() {
+		s.policy.commit(slot)
+		s.Loaded(g)
+	}, nil
+}
+
+var errLayoutOne = errors.New("the maps have layout 1, whose policy is built into the program")
+
+// MakeIdle has the program pass every packet, until it is given a policy.
+func (s *Set) MakeIdle() error {
+	if s.policy == nil {
+		return errLayoutOne
+	}
+	atomic.StoreUint64(&s.policy.policies.Current, uint64(bpf.IdlePolicy))
+	return nil
+}
+
+// Idle reports whether the program passes every packet.
+func (s *Set) Idle() bool {
+	return s.policy != nil && atomic.LoadUint64(&s.policy.policies.Current) == uint64(bpf.IdlePolicy)
+}
