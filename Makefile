@@ -2,7 +2,7 @@ CLANG ?= clang-19
 STRIP ?= llvm-strip-19
 BPF_CFLAGS := -O2 -g -mcpu=v3 -Wall -Wextra -Werror -I/usr/include/$(shell uname -m)-linux-gnu
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-
+APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 export VERSION := $(shell sed -n 's/^const version = "\(.*\)"/\1/p' cmd/xdpntp/version.go)
 
@@ -15,7 +15,7 @@ export CGO_ENABLED := 0
 # Only the test programs do: everything is built as the user.
 LAB := $(if $(filter 0,$(shell id -u)),,sudo )env XDPNTP_BIN=$(CURDIR)/xdpntp XDPNTP_TOOLS=$(CURDIR)/.tools
 
-.PHONY: all build install uninstall package demo test test-release test-vm bench soak fuzz generate lint tools clean
+.PHONY: all build install uninstall package demo test test-release test-vm bench soak fuzz generate lint check-api tools clean
 
 all: build dist/share
 
@@ -80,12 +80,17 @@ test-release: build tools package
 	go test -count=1 -tags release -exec '$(LAB)' ./test/release
 
 test-vm: build tools
-	@scripts/apt-install qemu-system-x86 cpio xz-utils gcc-12 libelf1 systemd procps
-	@scripts/apt-unpack .tools ntpsec
+	@scripts/apt-install cpio xz-utils gcc-12 libelf1 systemd procps debian-archive-keyring
+	@scripts/apt-unpack .tools ntpsec linuxptp
 	@scripts/vm-kernels .tools/vm
-	rm -rf .tools/vm/installed
-	$(MAKE) -s install PREFIX=/usr DESTDIR=.tools/vm/installed
-	go test -c -tags vm -o .tools/vm/guest.test ./test/vm/guest
+	@scripts/apt-unpack-suite .tools/vm/qemu trixie amd64 programs qemu-system-x86 qemu-system-arm
+	@scripts/apt-unpack-suite .tools/vm/newest trixie-backports amd64 kernel linux-image-amd64
+	@scripts/apt-unpack-suite .tools/vm/arm64 trixie arm64 kernel linux-image-arm64
+	@scripts/apt-unpack-suite .tools/vm/arm64-tools trixie arm64 programs chrony linuxptp
+	rm -rf .tools/vm/guest-*
+	$(MAKE) -s install PREFIX=/usr DESTDIR=.tools/vm/guest-amd64/installed
+	GOARCH=arm64 go build -trimpath -o .tools/vm/guest-arm64/installed/usr/bin/xdpntp ./cmd/xdpntp
+	for arch in amd64 arm64; do GOARCH=$$arch go test -c -tags vm -o .tools/vm/guest-$$arch/guest.test ./test/vm/guest || exit; done
 	go run ./test/vm $(VM_FLAGS)
 
 bench: build tools
@@ -100,9 +105,10 @@ fuzz:
 		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$${func#func }$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 100x || exit; \
 	done
 
-# The other NTP programs that the tests and the benchmark run.
+# The last release, and the other NTP programs that the tests and the benchmark run.
 tools:
-	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin
+	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin git
+	@scripts/last-release .tools/release
 	@scripts/apt-unpack .tools chrony rdate ntpsec-ntpdig python3-ntp
 
 # Rebuilds the committed BPF objects and their Go bindings.
@@ -117,6 +123,16 @@ lint: .tools/golangci-lint
 	go vet -tags vm,release,manual ./...
 	GOARCH=arm64 go build ./...
 	.tools/golangci-lint run ./...
+
+.tools/apidiff:
+	GOBIN=$(CURDIR)/.tools go install $(APIDIFF)
+
+# Whatever the last release exported must still be there, as it was.
+check-api: .tools/apidiff
+	@scripts/last-release .tools/release
+	cd .tools/release/source && ../../apidiff -m -w ../api xdpntp 2>/dev/null
+	.tools/apidiff -m -incompatible .tools/release/api xdpntp 2>/dev/null >.tools/release/broken
+	@! grep . .tools/release/broken
 
 clean:
 	rm -rf xdpntp .tools dist

@@ -27,12 +27,15 @@ type bench struct {
 	rounds int
 	window time.Duration
 	only   *regexp.Regexp
+	// release adds the last release's binary, and settingUpRelease is set while that is being started.
+	release, settingUpRelease bool
 }
 
 func main() {
 	var b bench
 	flag.IntVar(&b.rounds, "rounds", 15, "measurements per row")
 	flag.DurationVar(&b.window, "window", 300*time.Millisecond, "length of each measurement")
+	flag.BoolVar(&b.release, "release", false, "measure the last release beside this build")
 	only := flag.String("only", "", "run only the rows and sections that match this `regexp`")
 	flag.Parse()
 	lab.Main(func(l *lab.Lab) {

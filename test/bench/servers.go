@@ -15,7 +15,13 @@ type server func(*bench, *lab.Wire)
 func nothing(*bench, *lab.Wire) {}
 
 func xdpntp(args ...string) server {
-	return func(b *bench, w *lab.Wire) { b.pin(w.Serve(args...)) }
+	return func(b *bench, w *lab.Wire) {
+		serve := w.Serve
+		if b.settingUpRelease {
+			serve = w.ServeLastRelease
+		}
+		b.pin(serve(args...))
+	}
 }
 
 // withManyRules denies the upper half of each client's /64, so that every search ends elsewhere.

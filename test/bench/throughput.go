@@ -21,6 +21,8 @@ type row struct {
 	shape load.Shape
 	// versus names the chronyd row to compare with.
 	versus string
+	// releaseOf is set in a row for the last release: it is this build's row of the same load.
+	releaseOf *row
 
 	wire      *lab.Wire
 	load      *load.Load
@@ -66,6 +68,8 @@ func rows() []*row {
 
 func (b *bench) setUp(r *row, w *lab.Wire) {
 	r.wire = w
+	b.settingUpRelease = r.releaseOf != nil
+	defer func() { b.settingUpRelease = false }()
 	if r.nts == nil {
 		r.load = load.New(w, r.shape)
 		r.server(b, w)
@@ -88,6 +92,9 @@ func (b *bench) throughput() {
 	rows := slices.DeleteFunc(rows(), func(r *row) bool { return !b.only.MatchString(r.name) })
 	if len(rows) == 0 {
 		return
+	}
+	if b.release {
+		rows = withLastRelease(rows)
 	}
 	for _, r := range rows {
 		b.setUp(r, b.Wire())
@@ -117,14 +124,18 @@ func (b *bench) throughput() {
 		lines = append(lines, fmt.Sprintf("%s\t%.3f M\t%.3f–%.3f\t%.0f\t%s\t%s\t%d\t%d", r.name,
 			medians[r.name]/1e6, slices.Min(r.rates)/1e6, slices.Max(r.rates)/1e6, 1e9/medians[r.name],
 			ratio(r, r.versus, 1, " ×"), ratio(r, reflector, 100, "%"), r.bad, r.lost))
-		if faults += r.bad + r.lost; r.shape.Interleaved && r.versus != "" {
+		if faults += r.bad + r.lost; r.shape.Interleaved && r.versus != "" && r.releaseOf == nil {
 			c := r.wire.Server.Status().Interfaces[0].AFXDP
 			notes = fmt.Sprintf("  %d of xdpntp's %d interleaved replies got their own transmit timestamp.\n", min(c.Events["tx_stamp_software"], c.Responses.Interleaved.Total()), c.Responses.Interleaved.Total())
 		}
 	}
 	table(fmt.Sprintf("Replies a second on one core, load included: median of %d × %s, %d requests in flight", b.rounds, b.window, load.MaxInFlight),
 		"server\treplies/s\trange\tns each\tto chronyd\tof reflector\tbad\tlost", lines)
-	if fmt.Print(notes); faults > 0 {
+	fmt.Print(notes)
+	if b.release {
+		compareWithRelease(rows)
+	}
+	if faults > 0 {
 		b.Must(errors.New("replies were bad or lost"))
 	}
 }

@@ -68,22 +68,27 @@ func TestNoRequestIsLost(t *testing.T) {
 	file := w.Server.File("x.toml", "")
 	w.Attach()
 	daemon := w.Serve("--config", file)
+	id := expect.ProgramID(w.Server, w.Name)
 	swapped := func(change func()) func() {
 		return func() {
 			before := expect.ProgramID(w.Server, w.Name)
-			if change(); expect.ProgramID(w.Server, w.Name) == before {
+			change()
+			if expect.ProgramID(w.Server, w.Name) == before {
 				t.Error("the program was not replaced")
 			}
 		}
 	}
 	underLoad(t, w, l,
-		swapped(func() {
+		func() {
 			reload(daemon, file, "deny = [\"198.18.9.0/24\"]\nrate-limit = 1e5\nholdover = \"2h\"", "msg=reloaded")
-		}),
-		swapped(func() { daemon.Stop(); daemon = w.Serve() }),
+		},
+		func() { daemon.Stop(); daemon = w.Serve() },
 		func() { daemon.Kill() },
-		swapped(func() { w.Attach() }),
+		func() { w.Attach() },
 	)
+	if now := expect.ProgramID(w.Server, w.Name); now != id {
+		t.Errorf("program %d was swapped for %d", id, now)
+	}
 	// Counters have come through all that.
 	if got, want := w.Server.Status().Interfaces[0].XDP.Responses.Basic.IPv4, l.Tally().Basic; got != want {
 		t.Errorf("%d replies were counted, of %d", got, want)

@@ -27,9 +27,15 @@ func Offset(t *testing.T, m client.Measurement, want, slack time.Duration) {
 // Serves checks that basic and interleaved clients get the system clock's time.
 func Serves(t *testing.T, from *lab.Host, addresses ...netip.Addr) {
 	t.Helper()
+	ServesWithin(t, from, time.Microsecond, addresses...)
+}
+
+// ServesWithin is Serves for timestamps that may be out by some slack.
+func ServesWithin(t *testing.T, from *lab.Host, slack time.Duration, addresses ...netip.Addr) {
+	t.Helper()
 	for _, address := range addresses {
-		Offset(t, from.NTP(address, false).Ask(), 0, time.Microsecond)
-		Offset(t, Interleaved(from, from.NTP(address, true)), 0, time.Microsecond)
+		Offset(t, from.NTP(address, false).Ask(), 0, slack)
+		Offset(t, Interleaved(from, from.NTP(address, true)), 0, slack)
 	}
 }
 

@@ -12,6 +12,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/nic"
 )
 
 // Host is a network namespace.
@@ -114,14 +116,7 @@ func (h *Host) Sysctl(path, value string) {
 
 // Ethtool runs f with a handle for the host's interfaces.
 func (h *Host) Ethtool(f func(*ethtool.Ethtool) error) {
-	h.Do(func() error {
-		tool, err := ethtool.NewEthtool()
-		if err != nil {
-			return err
-		}
-		defer tool.Close()
-		return f(tool)
-	})
+	h.Do(func() error { return nic.WithEthtool(f) })
 }
 
 // SetFeature is `ethtool -K`.

@@ -107,6 +107,9 @@ func (l *Lab) File(name, content string) string {
 // Binary returns the path of the xdpntp under test.
 func Binary() string { return os.Getenv(binaryVariable) }
 
+// LastRelease returns the path of the last release's xdpntp.
+func (l *Lab) LastRelease() string { return l.Tool("release/xdpntp") }
+
 // Tool returns the path of a file from a package that `make tools` unpacks.
 func (l *Lab) Tool(path string) string {
 	for _, prefix := range []string{"usr", ""} {

@@ -34,6 +34,20 @@ func (h *Host) Serve(args ...string) *Process {
 // args name another source.
 func (w *Wire) Serve(args ...string) *Process { return w.Server.Serve(w.args(args)...) }
 
+// LastRelease returns the command line for the last release's `serve` or `attach` on the wire.
+func (w *Wire) LastRelease(command string, args ...string) []string {
+	argv := w.Server.Xdpntp(command, w.args(args)...)
+	argv[0] = w.Server.LastRelease()
+	return argv
+}
+
+// ServeLastRelease is Serve with the last release's binary.
+func (w *Wire) ServeLastRelease(args ...string) *Process {
+	p := w.Server.Start(w.LastRelease("serve", args...)...)
+	p.WaitFor(Ready)
+	return p
+}
+
 // Attach is Serve for `xdpntp attach`, and returns what that printed.
 func (w *Wire) Attach(args ...string) string {
 	return w.Server.MustRun(w.Server.Xdpntp("attach", w.args(args)...)...)

@@ -9,25 +9,27 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
 
 // drivers are loaded at boot, after what they depend on.
-var drivers = []string{"veth", "8021q", "bonding", "virtio_pci", "virtio_net", "e1000e"}
+var drivers = []string{"veth", "8021q", "bonding", "virtio_pci", "virtio_net", "e1000e", "igb"}
 
 // image is the guest's root, as it is put together.
 type image struct {
 	root string
+	arch *architecture
 	// available has the kernel's modules by name, and loaded those that were added.
 	available map[string]string
 	loaded    []string
 	err       error
 }
 
-func makeInitramfs(version string) (string, error) {
-	im := &image{root: filepath.Join(workDir, "root-"+version), available: make(map[string]string)}
+func (m *machine) makeInitramfs() (string, error) {
+	im := &image{root: filepath.Join(workDir, "root-"+m.name), arch: m.arch, available: make(map[string]string)}
 	im.check(os.RemoveAll(im.root))
 	for _, dir := range []string{"proc", "sys", "dev", "run", "tmp", "var/lib", "var/tmp", "home", "root"} {
 		im.check(os.MkdirAll(filepath.Join(im.root, dir), 0o755))
@@ -35,16 +37,24 @@ func makeInitramfs(version string) (string, error) {
 	im.write("etc/passwd", []byte("root:x:0:0::/:/bin/false\nxdpntp:x:900:900::/:/bin/false\n"))
 	im.write("etc/group", []byte("root:x:0:\nxdpntp:x:900:\n"))
 	im.write("etc/services", []byte("ntp 123/udp\n"))
-	im.copy(filepath.Join(workDir, "guest.test"), "init")
-	im.check(os.CopyFS(im.root, os.DirFS(filepath.Join(workDir, "installed"))))
-	im.systemd()
-	im.program(".tools/usr/sbin/ntpd", "tools/sbin/ntpd")
-	im.program(".tools/usr/sbin/chronyd", "tools/sbin/chronyd")
-	im.program(".tools/usr/bin/chronyc", "tools/bin/chronyc")
-	im.program("/usr/bin/unshare", "tools/bin/unshare")
-	im.program("/usr/bin/nsenter", "tools/bin/nsenter")
+	built := filepath.Join(workDir, "guest-"+m.arch.name)
+	im.copy(filepath.Join(built, "guest.test"), "init")
+	im.check(os.CopyFS(im.root, os.DirFS(filepath.Join(built, "installed"))))
+	for _, tool := range []string{"sbin/chronyd", "bin/chronyc", "sbin/ptp4l", "sbin/hwstamp_ctl"} {
+		im.program(filepath.Join(m.arch.tools, "usr", tool), "tools/"+tool)
+	}
+	if m.arch == amd64 {
+		im.systemd()
+		im.program(".tools/usr/sbin/ntpd", "tools/sbin/ntpd")
+		im.copy(".tools/release/xdpntp", "tools/release/xdpntp")
+		for _, tool := range []string{"bin/unshare", "bin/nsenter", "bin/setarch"} {
+			im.program("/usr/"+tool, "tools/"+tool)
+		}
+	}
 
-	im.check(filepath.WalkDir(filepath.Join(workDir, version, "lib/modules"), func(path string, entry fs.DirEntry, err error) error {
+	modules, err := m.find("lib/modules", "usr/lib/modules")
+	im.check(err)
+	im.check(filepath.WalkDir(modules, func(path string, entry fs.DirEntry, err error) error {
 		if name, _, ok := strings.Cut(filepath.Base(path), ".ko"); ok && err == nil && !entry.IsDir() {
 			im.available[strings.ReplaceAll(name, "-", "_")] = path
 		}
@@ -53,7 +63,7 @@ func makeInitramfs(version string) (string, error) {
 	for _, name := range drivers {
 		im.module(name)
 	}
-	if version == "6.12" {
+	if m.name == "6.12" {
 		im.copy(filepath.Join(workDir, "simnic/simnic.ko"), "simnic.ko")
 	}
 
@@ -87,12 +97,45 @@ func (im *image) copy(from, name string) {
 	im.write(name, content)
 }
 
-// program copies a program and the libraries that it needs.
+// program copies a program, its loader and the libraries that it needs.
 func (im *image) program(from, name string) {
 	im.copy(from, name)
-	for _, library := range regexp.MustCompile(`/\S+`).FindAll(im.output(exec.Command("ldd", from)), -1) {
-		im.copy(string(library), string(library))
+	file, err := elf.Open(from)
+	if err != nil {
+		im.check(err)
+		return
 	}
+	defer file.Close()
+	if section := file.Section(".interp"); section != nil {
+		path, err := section.Data()
+		im.check(err)
+		loader := unix.ByteSliceToString(path)
+		im.copy(filepath.Join(im.arch.libraries, "usr/lib", im.arch.triplet, filepath.Base(loader)), loader)
+	}
+	needed, err1 := file.ImportedLibraries()
+	folders, err2 := file.DynString(elf.DT_RUNPATH)
+	im.check(errors.Join(err1, err2))
+	for _, library := range needed {
+		im.library(library, append(folders, "usr/lib/"+im.arch.triplet, filepath.Dir(name)))
+	}
+}
+
+func (im *image) library(name string, folders []string) {
+	exists := func(root, path string) bool {
+		_, err := os.Stat(filepath.Join(root, path))
+		return err == nil
+	}
+	for _, folder := range folders {
+		path := filepath.Join(folder, name)
+		if exists(im.root, path) {
+			return
+		}
+		if exists(im.arch.libraries, path) {
+			im.program(filepath.Join(im.arch.libraries, path), path)
+			return
+		}
+	}
+	im.check(fmt.Errorf("%s is in none of %q", name, folders))
 }
 
 // systemd adds this machine's, with no units but the empty targets that any service needs.

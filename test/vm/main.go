@@ -3,73 +3,75 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
+	"runtime"
+	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
 const (
 	workDir = ".tools/vm"
-	timeout = 30 * time.Minute
+	timeout = 45 * time.Minute
 )
 
 func main() {
-	kernels := flag.String("kernels", "6.1,6.12", "which kernels to boot")
-	run := flag.String("run", ".", "run only the tests that match this `regexp`")
+	kernels := flag.String("kernels", "6.1,6.12,newest,arm64", "which kernels to boot")
+	run := flag.String("run", "", "run the tests that match this `regexp`, in place of each kernel's own")
 	count := flag.Int("count", 1, "run them `n` times")
 	flag.Parse()
-	var (
-		group    sync.WaitGroup
-		versions = strings.Split(*kernels, ",")
-		errs     = make([]error, len(versions))
-	)
-	for i, version := range versions {
-		group.Go(func() {
-			if err := boot(version, *run, *count); err != nil {
-				errs[i] = fmt.Errorf("kernel %s: %w", version, err)
+	names := strings.Split(*kernels, ",")
+	chosen := slices.DeleteFunc(slices.Clone(machines), func(m machine) bool { return !slices.Contains(names, m.name) })
+	if len(chosen) != len(names) {
+		fmt.Fprintf(os.Stderr, "-kernels %s: choose among %s\n", *kernels, flag.Lookup("kernels").DefValue)
+		os.Exit(2)
+	}
+
+	// A guest that has to share a core stalls, and its timestamps go stale.
+	var group errgroup.Group
+	group.SetLimit(runtime.NumCPU())
+	errs := make([]error, len(chosen))
+	for i, m := range chosen {
+		m.only = cmp.Or(*run, m.only)
+		group.Go(func() error {
+			err := m.boot(*count)
+			if err != nil {
+				errs[i] = fmt.Errorf("kernel %s: %w", m.name, err)
 			}
+			return nil
 		})
 	}
-	group.Wait()
+	_ = group.Wait() // the errors are in errs
 	if err := errors.Join(errs...); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-func boot(version, run string, count int) error {
-	images, _ := filepath.Glob(filepath.Join(workDir, version, "boot/vmlinuz-*"))
-	if len(images) != 1 {
-		return errors.New("it is not unpacked; run `make test-vm`")
-	}
-	initramfs, err := makeInitramfs(version)
+func (m *machine) boot(count int) error {
+	kernel, err := m.find("boot/vmlinuz-*", "usr/lib/modules/*/vmlinuz")
 	if err != nil {
 		return err
 	}
-	args := []string{
-		"-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-accel", "tcg", "-cpu", "Nehalem", "-m", "1024",
-		"-kernel", images[0], "-initrd", initramfs,
-		"-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable xdpntp_vm=1 -- " +
-			fmt.Sprintf("-test.v -test.count=%d -test.run=%s", count, run),
+	initramfs, err := m.makeInitramfs()
+	if err != nil {
+		return err
 	}
-	// Each pair of NICs shares a hub inside QEMU. None reaches the machine's network.
-	for hub, model := range []string{"virtio-net-pci", "e1000e"} {
-		for end := range 2 {
-			id := fmt.Sprintf("net%d%d", hub, end)
-			args = append(args, "-netdev", fmt.Sprintf("hubport,id=%s,hubid=%d", id, hub), "-device", model+",romfile=,netdev="+id)
-		}
-	}
+	line := fmt.Sprintf("%s quiet panic=-1 oops=panic mitigations=off xdpntp_vm=1 -- -test.v -test.count=%d -test.run=%s -test.skip=%s",
+		m.arch.console, count, m.only, m.skip)
+	args := slices.Concat(m.arch.qemuCommand(), cards(), []string{"-kernel", kernel, "-initrd", initramfs, "-append", line})
 	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(count)*timeout)
 	defer cancel()
-	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", args...)
+	qemu := exec.CommandContext(ctx, args[0], args[1:]...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	console, err := qemu.StdoutPipe()
 	if err != nil {
@@ -79,5 +81,5 @@ func boot(version, run string, count int) error {
 	if err := qemu.Start(); err != nil {
 		return err
 	}
-	return errors.Join(follow(console, os.Stdout, version), qemu.Wait())
+	return errors.Join(follow(console, os.Stdout, m.name), qemu.Wait())
 }

@@ -3,34 +3,49 @@
 package guest_test
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 
 	"xdpntp/internal/client"
 	"xdpntp/internal/keys"
-	"xdpntp/internal/nic"
 	"xdpntp/internal/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
 
-// wireOf gives a server and a client the two NICs that have a driver.
+// hubs are the pairs of cards that test/vm gives the guest, by the server's driver.
+var hubs = map[string]byte{"virtio_net": 0, "e1000e": 1, "igb": 2}
+
+// wireOf gives a server the emulated card with a driver, and a client the card opposite.
 func wireOf(l *lab.Lab, driver string) *lab.Wire {
-	var ends []netlink.Link
+	return wireBetween(l, func(card *netlink.LinkAttrs, end byte) bool {
+		return slices.Equal(card.HardwareAddr, []byte{0x52, 0x54, 0, 0, hubs[driver], end})
+	})
+}
+
+// wireBetween gives a server the card that is end 0, and a client the one that is end 1.
+func wireBetween(l *lab.Lab, is func(card *netlink.LinkAttrs, end byte) bool) *lab.Wire {
+	var ends [2]netlink.Link
+	// The last test's hosts give their cards back a moment after it ends.
 	l.Eventually(func() error {
 		all, err := netlink.LinkList()
-		ends = slices.DeleteFunc(all, func(link netlink.Link) bool { return nic.Driver(link.Attrs().Name) != driver })
-		if err == nil && len(ends) != 2 {
-			err = fmt.Errorf("%d NICs have the %s driver", len(ends), driver)
+		for end := range ends {
+			i := slices.IndexFunc(all, func(link netlink.Link) bool { return is(link.Attrs(), byte(end)) })
+			if i < 0 {
+				return errors.Join(errors.New("a card is missing"), err)
+			}
+			ends[end] = all[i]
 		}
-		return err
+		return nil
 	})
 	hosts := [2]*lab.Host{l.Host(), l.Host()}
 	for i, h := range hosts {
@@ -50,10 +65,16 @@ func wireOf(l *lab.Lab, driver string) *lab.Wire {
 // ones, for our client and for chronyd, and returns the first interface's status.
 func checkMainJob(t *testing.T, w *lab.Wire) status.Interface {
 	t.Helper()
+	return checkMainJobWithin(t, w, time.Microsecond)
+}
+
+// checkMainJobWithin is checkMainJob for timestamps that may be out by some slack.
+func checkMainJobWithin(t *testing.T, w *lab.Wire, slack time.Duration) status.Interface {
+	t.Helper()
 	chronyd := w.Client.Chronyd("port 0", "server "+w.Server4.String()+" xleave"+lab.Quick)
 	chronyd.WaitReport(map[string]string{"Interleaved": "Yes", "NTP tests": "111 111 1111"}, "ntpdata")
 	chronyd.Stop()
-	expect.Serves(t, w.Client, w.Addresses()...)
+	expect.ServesWithin(t, w.Client, slack, w.Addresses()...)
 	report := w.Server.Status()
 	var basic, interleaved status.Families
 	for _, i := range report.Interfaces {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/client"
@@ -38,15 +39,12 @@ type simulated struct {
 	rxShift, txShift time.Duration
 }
 
-func newSimulated(t *testing.T, habits string) *simulated {
+func newSimulated(t *testing.T, quirks string) *simulated {
 	l := lab.New(t)
-	l.Must(loadModule("/simnic.ko", habits))
+	l.Must(loadModule("/simnic.ko", quirks))
 	t.Cleanup(func() { l.Eventually(func() error { return unix.DeleteModule("simnic", 0) }) })
-	driver := "simnic"
-	if _, name, ok := strings.Cut(habits, "poses_as="); ok {
-		driver = name
-	}
-	return &simulated{Wire: wireOf(l, driver), t: t}
+	w := wireBetween(l, func(card *netlink.LinkAttrs, end byte) bool { return card.Name == fmt.Sprint("sim", end) })
+	return &simulated{Wire: w, t: t}
 }
 
 // moved is when the NIC says that a frame started and ended.
@@ -157,20 +155,20 @@ func (s *simulated) waitForEvents(names ...string) {
 
 func testHardwarePaths(t *testing.T) {
 	for _, c := range []struct {
-		name, habits, flag string
-		want               status.Timestamps
+		name, quirks, flags string
+		want                status.Timestamps
 	}{
-		{"zero-copy", "precise=1", "--timestamps=hardware", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "af_xdp"}},
-		{"packet socket", "no_zero_copy=1", "--timestamps=auto", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
-		{"no metadata", "no_metadata=1", "--timestamps=auto", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "af_xdp"}},
-		{"zero-copy declined", "", "--zero-copy=false", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
-		{"as igb", "no_zero_copy=1 no_rx_in_xdp=1 one_in_flight=1", "--timestamps=auto", status.Timestamps{RX: "software", TX: "hardware", TXBy: "socket"}},
+		{"zero-copy", "precise=1", "--timestamps=hardware --zero-copy", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "af_xdp"}},
+		{"packet socket", "no_zero_copy=1", "--zero-copy", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
+		{"no metadata", "no_metadata=1", "--zero-copy", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "af_xdp"}},
+		{"by default", "", "", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
+		{"as igb", "no_zero_copy=1 no_rx_in_xdp=1 stamp_slots=1", "--timestamps=auto", status.Timestamps{RX: "software", TX: "hardware", TXBy: "socket"}},
 		{"generic XDP", "", "--xdp-mode=generic", status.Timestamps{RX: "software", TX: "hardware", TXBy: "socket"}},
 		{"software", "", "--timestamps=software", status.Timestamps{RX: "software", TX: "software", TXBy: "socket"}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			s := newSimulated(t, c.habits)
-			s.Serve(c.flag)
+			s := newSimulated(t, c.quirks)
+			s.Serve(strings.Fields(c.flags)...)
 			rx, tx := s.measure(1, 40)
 			for kind, y := range map[*string]tally{&c.want.RX: rx, &c.want.TX: tx} {
 				if *kind == "hardware" {
@@ -192,19 +190,19 @@ func testHardwarePaths(t *testing.T) {
 	}
 }
 
-func testDriversHabits(t *testing.T) {
-	for habits, events := range map[string][]string{
-		"lose_every=3":                   {"tx_stamp_missing", "rx_stamp_missing"},
-		"lose_every=3 no_zero_copy=1":    {"tx_stamp_missing", "rx_stamp_missing"},
-		"skew_every=3":                   {"tx_stamp_implausible", "rx_stamp_implausible"},
-		"one_in_flight=1 no_zero_copy=1": {"tx_stamp_missing"},
-		"batch_stamp=1":                  {"tx_stamp_shared", "tx_stamp_software"},
-		"delay_ms=100 no_zero_copy=1":    {"tx_stamp_late"},
-		"delay_ms=15000":                 {"tx_stamp_missing", "tx_stamp_software"},
+func testDriversQuirks(t *testing.T) {
+	for quirks, events := range map[string][]string{
+		"lose_every=3":                 {"tx_stamp_missing", "rx_stamp_missing"},
+		"lose_every=3 no_zero_copy=1":  {"tx_stamp_missing", "rx_stamp_missing"},
+		"skew_every=3":                 {"tx_stamp_implausible", "rx_stamp_implausible"},
+		"stamp_slots=1 no_zero_copy=1": {"tx_stamp_missing"},
+		"batch_stamp=1":                {"tx_stamp_shared", "tx_stamp_software"},
+		"delay_ms=100 no_zero_copy=1":  {"tx_stamp_late"},
+		"delay_ms=15000":               {"tx_stamp_missing", "tx_stamp_software"},
 	} {
-		t.Run(habits, func(t *testing.T) {
-			s := newSimulated(t, habits)
-			s.Serve()
+		t.Run(quirks, func(t *testing.T) {
+			s := newSimulated(t, quirks)
+			s.Serve("--zero-copy")
 			// measure fails on a timestamp that went to another packet.
 			if _, tx := s.measure(12, 30); tx.software == 0 {
 				t.Errorf("nothing fell back to software: %+v", tx)
@@ -252,9 +250,9 @@ func testClockSteppedAndSteered(t *testing.T) {
 
 func testOthersSettingsAreKept(t *testing.T) {
 	theirs := unix.HwTstampConfig{Tx_type: unix.HWTSTAMP_TX_ONESTEP_SYNC, Rx_filter: unix.HWTSTAMP_FILTER_PTP_V2_EVENT}
-	for habits, wantFilter := range map[string]int32{"ptp_only=1": theirs.Rx_filter, "": unix.HWTSTAMP_FILTER_ALL} {
-		t.Run(habits, func(t *testing.T) {
-			s := newSimulated(t, habits)
+	for quirks, wantFilter := range map[string]int32{"ptp_only=1": theirs.Rx_filter, "": unix.HWTSTAMP_FILTER_ALL} {
+		t.Run(quirks, func(t *testing.T) {
+			s := newSimulated(t, quirks)
 			var fd int
 			s.Server.Do(func() (err error) {
 				fd, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0)
@@ -269,7 +267,7 @@ func testOthersSettingsAreKept(t *testing.T) {
 				return err
 			}
 			s.Server.Must(unix.IoctlSetHwTstamp(fd, s.Name, new(theirs)))
-			expect.Contains(t, s.Server.MustRun(s.Server.Xdpntp("check", "-i", s.Name)...), "ok       nic0 tx_timestamps: hardware, from /dev/ptp", "by AF_XDP")
+			expect.Contains(t, s.Server.MustRun(s.Server.Xdpntp("check", "-i", s.Name, "--zero-copy")...), "ok       nic0 tx_timestamps: hardware, from /dev/ptp", "by AF_XDP")
 			s.Server.Must(settings(theirs.Rx_filter))
 
 			daemon := s.Serve()
@@ -296,7 +294,7 @@ func (s *simulated) waitForTX(kind string) {
 }
 
 func testASingleStampIsLeftToItsUser(t *testing.T) {
-	s := newSimulated(t, "no_zero_copy=1 no_rx_in_xdp=1 one_in_flight=1 poses_as=igb")
+	s := newSimulated(t, "no_zero_copy=1 no_rx_in_xdp=1 stamp_slots=1 poses_as=igb")
 	daemon := s.Serve()
 	s.waitForTX("hardware")
 	s.Server.Do(func() error { // ptp4l starts
@@ -311,7 +309,7 @@ func testASingleStampIsLeftToItsUser(t *testing.T) {
 	if _, tx := s.measure(1, 10); tx.hardware != 0 || tx.software == 0 {
 		t.Errorf("the NIC's timestamps are still taken: %+v", tx)
 	}
-	expect.Contains(t, s.Server.MustRun(s.Server.Xdpntp("check", "-i", s.Name)...), "one packet at a time")
+	expect.Contains(t, s.Server.MustRun(s.Server.Xdpntp("check", "-i", s.Name)...), "one packet at a time", "run: hwstamp_ctl -i nic0 -t 0 -r 0")
 	daemon.Stop()
 	s.Serve("--timestamps", "hardware")
 	s.waitForTX("hardware")
@@ -341,7 +339,7 @@ func TestHardwareTimestamps(t *testing.T) {
 	})
 	if !oldKernel() {
 		t.Run("paths", testHardwarePaths)
-		t.Run("habits", testDriversHabits)
+		t.Run("quirks", testDriversQuirks)
 		t.Run("stepped and steered", testClockSteppedAndSteered)
 		t.Run("settings", testOthersSettingsAreKept)
 		t.Run("a single stamp", testASingleStampIsLeftToItsUser)

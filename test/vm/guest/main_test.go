@@ -61,8 +61,10 @@ func loadModule(path, parameters string) error {
 	return nil
 }
 
-// oldKernel reports whether this is Linux 6.1, which lacks much that 6.12 has.
-func oldKernel() bool {
+func kernelIs(series string) bool {
 	var name unix.Utsname
-	return unix.Uname(&name) == nil && strings.HasPrefix(string(name.Release[:]), "6.1.")
+	return unix.Uname(&name) == nil && strings.HasPrefix(string(name.Release[:]), series+".")
 }
+
+// oldKernel reports whether this is Linux 6.1, which lacks much that 6.12 has.
+func oldKernel() bool { return kernelIs("6.1") }

@@ -9,6 +9,7 @@
 
 static DEFINE_SPINLOCK(lock);
 static struct ptp_clock *clock;
+static struct device *owner;
 static u64 base_raw, base_phc;
 static s64 ppb = OWN_ERROR_PPB;
 
@@ -88,7 +89,25 @@ static int getcrosststamp(struct ptp_clock_info *info, struct system_device_cros
 	return 0;
 }
 
+static struct ptp_pin_desc pin = { .name = "SDP0" };
+
+static int verify_pin(struct ptp_clock_info *info, unsigned int pin, enum ptp_pin_function function,
+		      unsigned int channel)
+{
+	return 0;
+}
+
+static int enable_pin(struct ptp_clock_info *info, struct ptp_clock_request *request, int on)
+{
+	return 0;
+}
+
 static struct ptp_clock_info info = {
+	.n_pins = 1,
+	.n_ext_ts = 1,
+	.pin_config = &pin,
+	.verify = verify_pin,
+	.enable = enable_pin,
 	.owner = THIS_MODULE,
 	.name = "simnic",
 	.max_adj = 1000000,
@@ -103,6 +122,7 @@ int phc_register(struct device *parent)
 {
 	base_raw = ktime_get_raw_ns();
 	base_phc = ktime_get_real_ns() + 1234500 * NSEC_PER_MSEC;
+	owner = parent;
 	clock = ptp_clock_register(&info, parent);
 	return PTR_ERR_OR_ZERO(clock);
 }
@@ -110,6 +130,21 @@ int phc_register(struct device *parent)
 void phc_unregister(void)
 {
 	ptp_clock_unregister(clock);
+}
+
+void phc_set_to_system_time(void)
+{
+	struct timespec64 now = ktime_to_timespec64(ktime_get_real());
+
+	settime(&info, &now);
+	pin.func = PTP_PF_NONE;
+}
+
+/* Descriptors of the old clock stop working. */
+void phc_replace(void)
+{
+	phc_unregister();
+	BUG_ON(phc_register(owner));
 }
 
 int phc_index(void)

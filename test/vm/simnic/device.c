@@ -12,28 +12,6 @@
 MODULE_LICENSE("Dual MIT/GPL");
 MODULE_DESCRIPTION("Simulated NICs with hardware timestamps, for xdpntp's tests");
 
-#define HABIT(type, name, description) \
-	module_param(name, type, 0444); \
-	MODULE_PARM_DESC(name, description)
-
-static bool no_zero_copy, no_rx_in_xdp, ptp_only, clock_when_up;
-static char *poses_as = "simnic";
-bool one_in_flight, batch_stamp, no_metadata, precise;
-unsigned int lose_every, delay_ms, skew_every;
-
-HABIT(bool, no_zero_copy, "no zero-copy AF_XDP, so timestamps only by socket");
-HABIT(bool, no_rx_in_xdp, "no receive timestamps for XDP");
-HABIT(bool, ptp_only, "refuse to stamp all received packets");
-HABIT(bool, one_in_flight, "one transmit timestamp at a time, by socket");
-HABIT(bool, batch_stamp, "one transmit timestamp for each AF_XDP batch");
-HABIT(bool, no_metadata, "refuse XDP frame metadata");
-HABIT(bool, precise, "offer PTP_SYS_OFFSET_PRECISE");
-HABIT(bool, clock_when_up, "show no clock while the link is down");
-HABIT(charp, poses_as, "the driver name to give");
-HABIT(uint, lose_every, "lose one timestamp in so many");
-HABIT(uint, skew_every, "make one timestamp in so many 40 ms early");
-HABIT(uint, delay_ms, "hold transmit timestamps and completions back");
-
 static struct platform_device *parent;
 static struct net_device *devices[2];
 
@@ -45,7 +23,14 @@ static enum hrtimer_restart tick(struct hrtimer *timer)
 
 static int sim_open(struct net_device *dev)
 {
-	napi_enable(&((struct port *)netdev_priv(dev))->napi);
+	struct port *port = netdev_priv(dev);
+
+	napi_enable(&port->napi);
+	netif_start_queue(dev);
+	if (netif_running(port->peer->dev)) {
+		netif_carrier_on(dev);
+		netif_carrier_on(port->peer->dev);
+	}
 	return 0;
 }
 
@@ -53,9 +38,43 @@ static int sim_stop(struct net_device *dev)
 {
 	struct port *port = netdev_priv(dev);
 
+	netif_carrier_off(dev);
+	netif_carrier_off(port->peer->dev);
 	napi_disable(&port->napi);
 	hrtimer_cancel(&port->timer);
 	wire_clear(port);
+	return 0;
+}
+
+/* What is in the rings is lost. */
+static void reset_card(struct net_device *dev)
+{
+	if (!netif_running(dev))
+		return;
+	resets++;
+	sim_stop(dev);
+	sim_open(dev);
+}
+
+static int set_program(struct port *port, struct bpf_prog *program)
+{
+	struct bpf_prog *old;
+	bool swap;
+
+	if (program && no_linear_data && !program->aux->xdp_has_frags)
+		return -EINVAL;
+	old = rcu_replace_pointer(port->program, program, true);
+	swap = old && program;
+	if (old)
+		bpf_prog_put(old);
+	if (swap_resets)
+		reset_card(port->dev);
+	if (!netif_running(port->dev) || (swap && !swap_resets))
+		return 0;
+	if (attach_sets_clock)
+		phc_set_to_system_time();
+	if (attach_removes_clock)
+		phc_replace();
 	return 0;
 }
 
@@ -64,6 +83,10 @@ static int set_pool(struct port *port, struct xsk_buff_pool *pool)
 	struct xsk_buff_pool *old = port->pool;
 	bool running = netif_running(port->dev);
 
+	if (pool && pool_needs_carrier && !netif_carrier_ok(port->dev)) {
+		crashes++;
+		return -ENETDOWN;
+	}
 	if (pool) {
 		int err = xsk_pool_dma_map(pool, &parent->dev, 0);
 
@@ -87,14 +110,10 @@ static int set_pool(struct port *port, struct xsk_buff_pool *pool)
 static int sim_bpf(struct net_device *dev, struct netdev_bpf *command)
 {
 	struct port *port = netdev_priv(dev);
-	struct bpf_prog *old;
 
 	switch (command->command) {
 	case XDP_SETUP_PROG:
-		old = rcu_replace_pointer(port->program, command->prog, true);
-		if (old)
-			bpf_prog_put(old);
-		return 0;
+		return set_program(port, command->prog);
 	case XDP_SETUP_XSK_POOL:
 		return set_pool(port, command->xsk.pool);
 	default:
@@ -114,6 +133,8 @@ static int sim_hwtstamp_get(struct net_device *dev, struct kernel_hwtstamp_confi
 {
 	struct port *port = netdev_priv(dev);
 
+	if (in_phy)
+		return -EOPNOTSUPP;
 	config->tx_type = port->stamping.tx_type;
 	config->rx_filter = port->stamping.rx_filter;
 	return 0;
@@ -122,8 +143,11 @@ static int sim_hwtstamp_get(struct net_device *dev, struct kernel_hwtstamp_confi
 static int sim_hwtstamp_set(struct net_device *dev, struct kernel_hwtstamp_config *config,
 			    struct netlink_ext_ack *extack)
 {
-	if (ptp_only && config->rx_filter == HWTSTAMP_FILTER_ALL)
+	if ((ptp_only || in_phy) && config->rx_filter == HWTSTAMP_FILTER_ALL)
 		return -ERANGE;
+	settings_written++;
+	if (stamping_resets)
+		reset_card(dev);
 	((struct port *)netdev_priv(dev))->stamping = *config;
 	return 0;
 }
@@ -140,8 +164,10 @@ static const struct net_device_ops device_ops = {
 
 static int sim_ts_info(struct net_device *dev, struct kernel_ethtool_ts_info *info)
 {
-	info->so_timestamping = SOF_TIMESTAMPING_TX_SOFTWARE | SOF_TIMESTAMPING_TX_HARDWARE |
-				SOF_TIMESTAMPING_RX_HARDWARE | SOF_TIMESTAMPING_RAW_HARDWARE;
+	info->so_timestamping = SOF_TIMESTAMPING_TX_HARDWARE | SOF_TIMESTAMPING_RX_HARDWARE |
+				SOF_TIMESTAMPING_RAW_HARDWARE;
+	if (!no_software_tx)
+		info->so_timestamping |= SOF_TIMESTAMPING_TX_SOFTWARE;
 	info->phc_index = clock_when_up && !netif_running(dev) ? -1 : phc_index();
 	info->tx_types = BIT(HWTSTAMP_TX_OFF) | BIT(HWTSTAMP_TX_ON) | BIT(HWTSTAMP_TX_ONESTEP_SYNC);
 	/* As some drivers do, it claims ALL even when it will refuse it. */
@@ -162,7 +188,40 @@ static void sim_driver_info(struct net_device *dev, struct ethtool_drvinfo *info
 	strscpy(info->driver, poses_as, sizeof(info->driver));
 }
 
+static void sim_rings(struct net_device *dev, struct ethtool_ringparam *rings,
+		      struct kernel_ethtool_ringparam *more, struct netlink_ext_ack *extack)
+{
+	rings->rx_max_pending = rings->rx_pending = ring_size;
+	rings->tx_max_pending = rings->tx_pending = ring_size;
+}
+
+static int sim_count_strings(struct net_device *dev, int set)
+{
+	return set == ETH_SS_PRIV_FLAGS ? 1 : -EOPNOTSUPP;
+}
+
+static void sim_strings(struct net_device *dev, u32 set, u8 *strings)
+{
+	ethtool_puts(&strings, "rx_cqe_compress");
+}
+
+static u32 sim_private_flags(struct net_device *dev)
+{
+	return shared_rx;
+}
+
+static int sim_set_private_flags(struct net_device *dev, u32 flags)
+{
+	shared_rx = flags;
+	return 0;
+}
+
 static const struct ethtool_ops ethtool_ops = {
+	.get_ringparam = sim_rings,
+	.get_sset_count = sim_count_strings,
+	.get_strings = sim_strings,
+	.get_priv_flags = sim_private_flags,
+	.set_priv_flags = sim_set_private_flags,
 	.get_drvinfo = sim_driver_info,
 	.get_ts_info = sim_ts_info,
 	.get_link_ksettings = sim_link_settings,
@@ -192,7 +251,9 @@ static struct net_device *make_device(void)
 	eth_hw_addr_random(dev);
 	dev->netdev_ops = &device_ops;
 	dev->ethtool_ops = &ethtool_ops;
-	dev->xdp_features = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_REDIRECT;
+	dev->xdp_features = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_REDIRECT | NETDEV_XDP_ACT_RX_SG;
+	dev->max_mtu = 9000;
+	netif_carrier_off(dev);
 	if (!no_rx_in_xdp)
 		dev->xdp_metadata_ops = &receive_metadata_ops;
 	if (!no_zero_copy) {
@@ -208,7 +269,7 @@ static int __init simnic_init(void)
 {
 	struct platform_device_info info = { .name = "simnic", .dma_mask = DMA_BIT_MASK(64) };
 
-	BUG_ON(platform_driver_register(&driver));
+	BUG_ON(quirks_start() || platform_driver_register(&driver));
 	parent = platform_device_register_full(&info);
 	BUG_ON(IS_ERR(parent) || phc_register(&parent->dev));
 	for (int i = 0; i < 2; i++)
@@ -236,6 +297,7 @@ static void __exit simnic_exit(void)
 	phc_unregister();
 	platform_device_unregister(parent);
 	platform_driver_unregister(&driver);
+	quirks_stop();
 }
 
 module_init(simnic_init);

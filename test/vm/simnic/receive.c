@@ -18,34 +18,46 @@ static int rx_timestamp(const struct xdp_md *ctx, u64 *stamp)
 
 const struct xdp_metadata_ops receive_metadata_ops = { .xmo_rx_timestamp = rx_timestamp };
 
+/* The frame is all in the linear part, or all in one fragment. */
+static void *start_of(struct xdp_buff *xdp)
+{
+	return xdp_buff_has_frags(xdp) ? skb_frag_address(xdp_get_shared_info_from_buff(xdp)->frags) : xdp->data;
+}
+
 /* Returns whether the buffer has been given away. */
 static bool run(struct port *port, struct stamped_buff *buff, const struct frame *frame)
 {
 	struct xdp_buff *xdp = &buff->xdp;
+	bool scattered = xdp_buff_has_frags(xdp);
 	struct bpf_prog *program;
 	struct frame *reply;
 	struct sk_buff *skb;
+	u32 action;
 
-	memcpy(xdp->data, frame->data, frame->len);
+	memcpy(start_of(xdp), frame->data, frame->len);
 	buff->stamp = frame->stamp;
-	if (no_metadata)
+	if (no_metadata || no_headroom)
 		xdp_set_data_meta_invalid(xdp);
 
 	guard(rcu)();
 	program = rcu_dereference(port->program);
-	switch (program ? bpf_prog_run_xdp(program, xdp) : XDP_PASS) {
+	action = program ? bpf_prog_run_xdp(program, xdp) : XDP_PASS;
+	/* mlx5 has crashed when a program changed the fragments. */
+	WARN_ON(scattered && (xdp->data != xdp->data_end || xdp_get_buff_len(xdp) != frame->len));
+	switch (action) {
 	case XDP_REDIRECT:
 		return !xdp_do_redirect(port->dev, xdp, program);
 	case XDP_TX:
-		reply = frame_new(xdp->data, xdp->data_end - xdp->data);
-		if (reply)
-			wire_send(port, reply);
+		crashes += port->pool && zero_copy_tx_crashes;
+		reply = frame_new(start_of(xdp), xdp_get_buff_len(xdp));
+		if (reply && !wire_send(port, reply))
+			kfree(reply);
 		break;
 	case XDP_PASS:
-		skb = napi_alloc_skb(&port->napi, xdp->data_end - xdp->data);
+		skb = napi_alloc_skb(&port->napi, xdp_get_buff_len(xdp));
 		if (!skb)
 			break;
-		skb_put_data(skb, xdp->data, xdp->data_end - xdp->data);
+		skb_put_data(skb, start_of(xdp), xdp_get_buff_len(xdp));
 		skb_hwtstamps(skb)->hwtstamp = frame->stamp;
 		skb->protocol = eth_type_trans(skb, port->dev);
 		netif_receive_skb(skb);
@@ -55,9 +67,13 @@ static bool run(struct port *port, struct stamped_buff *buff, const struct frame
 
 static void receive_zero_copy(struct port *port, const struct frame *frame)
 {
-	struct xdp_buff *xdp = xsk_buff_alloc(port->pool);
+	u32 room = xsk_pool_get_rx_frame_size(port->pool);
+	struct xdp_buff *xdp;
 
 	XSK_CHECK_PRIV_TYPE(struct stamped_buff);
+	if (frame->len > (rounds_buffers ? round_down(room, SZ_1K) : room))
+		return;
+	xdp = xsk_buff_alloc(port->pool);
 	if (!xdp)
 		return;
 	xsk_buff_set_size(xdp, frame->len);
@@ -65,18 +81,37 @@ static void receive_zero_copy(struct port *port, const struct frame *frame)
 		xsk_buff_free(xdp);
 }
 
+static void add_fragment(struct xdp_buff *xdp, struct page *page, unsigned int len)
+{
+	struct skb_shared_info *info = xdp_get_shared_info_from_buff(xdp);
+
+	info->nr_frags = 1;
+	info->xdp_frags_size = len;
+	skb_frag_fill_page_desc(info->frags, page, 0, len);
+	xdp_buff_set_frags_flag(xdp);
+}
+
 void receive(struct port *port, const struct frame *frame)
 {
+	struct page *page, *fragment = NULL;
 	struct stamped_buff buff;
-	struct page *page;
 
 	if (port->pool)
 		return receive_zero_copy(port, frame);
-	page = dev_alloc_page();
-	if (!page)
+	if (frame->len > SKB_WITH_OVERHEAD(PAGE_SIZE - XDP_PACKET_HEADROOM))
 		return;
+	page = dev_alloc_page();
+	if (no_linear_data)
+		fragment = dev_alloc_page();
+	BUG_ON(!page || (no_linear_data && !fragment));
 	xdp_init_buff(&buff.xdp, PAGE_SIZE, &port->page_rxq);
-	xdp_prepare_buff(&buff.xdp, page_address(page), XDP_PACKET_HEADROOM, frame->len, true);
-	if (!run(port, &buff, frame))
-		put_page(page);
+	xdp_prepare_buff(&buff.xdp, page_address(page), no_headroom ? 2 : XDP_PACKET_HEADROOM,
+			 fragment ? 0 : frame->len, true);
+	if (fragment)
+		add_fragment(&buff.xdp, fragment, frame->len);
+	if (run(port, &buff, frame))
+		return;
+	put_page(page);
+	if (fragment)
+		put_page(fragment);
 }

@@ -15,9 +15,17 @@
 #define LATENCY_NS 1000000
 #define SPEED_MBPS 10
 
-/* Real drivers' habits, as module parameters. */
-extern bool one_in_flight, batch_stamp, no_metadata, precise;
-extern unsigned int lose_every, delay_ms, skew_every;
+/* quirks.c */
+extern bool no_zero_copy, no_rx_in_xdp, ptp_only, clock_when_up, batch_stamp, no_metadata, precise;
+extern bool no_headroom, no_linear_data, no_software_tx, shared_rx, in_phy, rounds_buffers;
+extern bool swap_resets, stamping_resets, attach_sets_clock, attach_removes_clock;
+extern bool zero_copy_tx_crashes, pool_needs_carrier;
+extern unsigned int stamp_slots, ring_size, lose_every, delay_ms, skew_every;
+extern char *poses_as;
+/* The harm that has been done, for tests to read. */
+extern unsigned int resets, crashes, settings_written;
+int quirks_start(void);
+void quirks_stop(void);
 
 struct frame {
 	struct list_head list;
@@ -44,7 +52,9 @@ struct port {
 
 	/* Under wire_lock. */
 	struct list_head sending, arriving;
+	unsigned int sending_count, arriving_count;
 	u64 wire_free;
+	u64 block_stamp, block_start; /* for shared_rx */
 	/* Frames whose timestamps are held back; only the poll loop's. */
 	struct list_head delayed;
 };
@@ -52,7 +62,7 @@ struct port {
 /* wire.c */
 extern spinlock_t wire_lock;
 struct frame *frame_new(const void *data, unsigned int len);
-void wire_send(struct port *port, struct frame *frame);
+bool wire_send(struct port *port, struct frame *frame);
 void wire_forget(struct port *port);
 void wire_clear(struct port *port);
 netdev_tx_t wire_xmit(struct sk_buff *skb, struct net_device *dev);
@@ -67,6 +77,8 @@ extern const struct xdp_metadata_ops receive_metadata_ops;
 /* clock.c */
 int phc_register(struct device *parent);
 void phc_unregister(void);
+void phc_set_to_system_time(void);
+void phc_replace(void);
 int phc_index(void);
 u64 phc_at(u64 raw);
 u64 phc_stamp(struct port *port, u64 raw);

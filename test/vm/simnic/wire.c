@@ -7,6 +7,7 @@
 
 DEFINE_SPINLOCK(wire_lock);
 
+#define BLOCK_NS 500000 /* frames within this share a timestamp, with shared_rx */
 #define RECORDS 4096
 #define TAIL_LEN 24 /* of a plain NTP packet: origin, receive and transmit */
 
@@ -48,35 +49,45 @@ struct frame *frame_new(const void *data, unsigned int len)
 	return frame;
 }
 
-/* Books the wire for a frame. */
-void wire_send(struct port *port, struct frame *frame)
+/* Books the wire for a frame, unless the ring is full. */
+bool wire_send(struct port *port, struct frame *frame)
 {
 	scoped_guard(spinlock_bh, &wire_lock) {
+		if (port->sending_count >= ring_size)
+			return false;
 		frame->start = max(ktime_get_raw_ns() + LATENCY_NS, port->wire_free);
 		frame->end = frame->start + (frame->len + ETH_FCS_LEN) * 8000 / SPEED_MBPS;
 		port->wire_free = frame->end;
 		list_add_tail(&frame->list, &port->sending);
+		if (++port->sending_count == ring_size)
+			netif_stop_queue(port->dev);
 	}
 	napi_schedule(&port->napi);
+	return true;
 }
 
 netdev_tx_t wire_xmit(struct sk_buff *skb, struct net_device *dev)
 {
 	struct port *port = netdev_priv(dev);
-	struct frame *frame = frame_new(NULL, skb->len);
+	struct frame *frame;
 
+	/* The VM has one CPU, so the room that is seen here lasts until wire_send. */
+	if (port->sending_count >= ring_size)
+		return NETDEV_TX_BUSY;
+	frame = frame_new(NULL, skb->len);
 	if (frame) {
 		skb_copy_bits(skb, 0, frame->data, skb->len);
-		if (skb_shinfo(skb)->tx_flags & SKBTX_HW_TSTAMP && port->stamping.tx_type) {
+		if (skb_shinfo(skb)->tx_flags & SKBTX_HW_TSTAMP && port->stamping.tx_type && !in_phy) {
 			guard(spinlock_bh)(&wire_lock);
-			if (!one_in_flight || !port->stamps_in_flight) {
+			if (!stamp_slots || port->stamps_in_flight < stamp_slots) {
 				skb_shinfo(skb)->tx_flags |= SKBTX_IN_PROGRESS;
 				frame->skb = skb_get(skb);
 				port->stamps_in_flight++;
 			}
 		}
-		skb_tx_timestamp(skb);
-		wire_send(port, frame);
+		if (!no_software_tx)
+			skb_tx_timestamp(skb);
+		WARN_ON(!wire_send(port, frame));
 	}
 	dev_consume_skb_any(skb);
 	return NETDEV_TX_OK;
@@ -94,7 +105,7 @@ static void take_from_xsk(struct port *port)
 	struct frame *frame = NULL;
 	struct xdp_desc desc;
 
-	while (port->pool && xsk_tx_peek_desc(port->pool, &desc)) {
+	while (port->pool && port->sending_count < ring_size && xsk_tx_peek_desc(port->pool, &desc)) {
 		frame = frame_new(xsk_buff_raw_get_data(port->pool, desc.addr), desc.len);
 		BUG_ON(!frame);
 		frame->from_xsk = true;
@@ -153,7 +164,7 @@ static void complete_due(struct port *port, u64 now)
 	}
 }
 
-static struct frame *take_due(struct list_head *queue, u64 before)
+static struct frame *take_due(struct list_head *queue, unsigned int *count, u64 before)
 {
 	guard(spinlock_bh)(&wire_lock);
 	struct frame *frame = list_first_entry_or_null(queue, struct frame, list);
@@ -161,7 +172,17 @@ static struct frame *take_due(struct list_head *queue, u64 before)
 	if (!frame || frame->end > before)
 		return NULL;
 	list_del(&frame->list);
+	(*count)--;
 	return frame;
+}
+
+static u64 receive_stamp(struct port *port, u64 start)
+{
+	if (!shared_rx || start - port->block_start > BLOCK_NS) {
+		port->block_start = start;
+		port->block_stamp = phc_stamp(port, start);
+	}
+	return port->block_stamp;
 }
 
 static void cross(struct port *port, struct frame *frame)
@@ -171,10 +192,11 @@ static void cross(struct port *port, struct frame *frame)
 
 	scoped_guard(spinlock_bh, &wire_lock) {
 		record(frame);
-		if (copy && netif_running(peer->dev)) {
+		if (copy && netif_running(peer->dev) && peer->arriving_count < ring_size) {
+			peer->arriving_count++;
 			copy->end = frame->end;
 			if (peer->stamping.rx_filter == HWTSTAMP_FILTER_ALL)
-				copy->stamp = phc_stamp(peer, frame->start);
+				copy->stamp = receive_stamp(peer, frame->start);
 			list_add_tail(&no_free_ptr(copy)->list, &peer->arriving);
 		}
 	}
@@ -191,10 +213,12 @@ int wire_poll(struct napi_struct *napi, int budget)
 	int done = 0;
 
 	take_from_xsk(port);
-	while ((frame = take_due(&port->sending, now)))
+	while ((frame = take_due(&port->sending, &port->sending_count, now)))
 		cross(port, frame);
+	if (port->sending_count < ring_size)
+		netif_wake_queue(port->dev);
 	complete_due(port, now);
-	while (done < budget && (frame = take_due(&port->arriving, now - LATENCY_NS))) {
+	while (done < budget && (frame = take_due(&port->arriving, &port->arriving_count, now - LATENCY_NS))) {
 		receive(port, frame);
 		kfree(frame);
 		done++;
@@ -228,7 +252,7 @@ void wire_clear(struct port *port)
 		list_splice_init(&port->sending, &all);
 		list_splice_init(&port->arriving, &all);
 		list_splice_init(&port->delayed, &all);
-		port->stamps_in_flight = 0;
+		port->stamps_in_flight = port->sending_count = port->arriving_count = 0;
 	}
 	list_for_each_entry_safe(frame, next, &all, list) {
 		if (frame->from_xsk)

@@ -1,0 +1,100 @@
+package e2e_test
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/client"
+	"xdpntp/internal/ntp"
+	"xdpntp/test/expect"
+	"xdpntp/test/lab"
+	"xdpntp/test/load"
+)
+
+func layoutVersion(w *lab.Wire) uint32 {
+	m, _ := pinned(w, bpf.IdentityMap)
+	var id bpf.Identity
+	w.Server.Must(m.Lookup(uint32(0), &id))
+	return id.LayoutVersion
+}
+
+func TestTheLastReleaseIsUpgradedUnderLoad(t *testing.T) {
+	for _, interleaved := range []bool{false, true} {
+		t.Run(fmt.Sprint("interleaved=", interleaved), func(t *testing.T) {
+			w := lab.New(t).Wire()
+			l := load.New(w, load.Shape{Interleaved: interleaved})
+			daemon := w.ServeLastRelease("--persist")
+			underLoad(t, w, l,
+				func() { daemon.Stop() },
+				func() { daemon = w.Serve("--persist") },
+			)
+			if strings.Contains(daemon.Output(), "afresh") || layoutVersion(w) != bpf.LayoutVersion {
+				t.Errorf("the maps have layout %d after: %s", layoutVersion(w), daemon.Output())
+			}
+			i, sent := w.Server.Status().Interfaces[0], l.Tally()
+			basic := i.XDP.Responses.Basic.IPv4 + i.AFXDP.Responses.Basic.IPv4
+			paired := i.XDP.Responses.Interleaved.IPv4 + i.AFXDP.Responses.Interleaved.IPv4
+			if basic != sent.Basic || paired != sent.Interleaved {
+				t.Errorf("%d and %d replies were counted, of %+v", basic, paired, sent)
+			}
+		})
+	}
+}
+
+func TestWhatTheLastReleaseStoredIsKept(t *testing.T) {
+	w := newWire(t)
+	h := w.Server
+	other := lab.Connect(h, h.Host(), 1, 1)
+	cert, key := w.Certificate()
+	file := h.File("x.toml", fmt.Sprintf("zero-copy = true\nrate-limit = 0.001\nrate-burst = 8\nrate-leak = 0\nnts-cert = %q\nnts-key = %q\nstate-dir = %q", cert, key, h.Dir()))
+	args := []string{"--persist", "--config", file, "-i", other.Name}
+	daemon := w.ServeLastRelease(args...)
+	paired, limited := w.Client.NTP(w.Server4, true), w.Client.NTP(w.Server6, false)
+	expect.Interleaved(w.Client, paired)
+	limited.Best(8)
+	session := w.Session(cert, 4)
+	if got := h.Status().Interfaces[0].XDP.Responses.Basic.IPv6; got != 8 || layoutVersion(w) != 1 {
+		t.Errorf("status reads %d replies from layout %d", got, layoutVersion(w))
+	}
+	daemon.Stop()
+
+	daemon = w.Serve(args...)
+	if m := paired.Ask(); !m.Interleaved {
+		t.Errorf("the pair was lost: %+v", m.Reply)
+	}
+	if m, err := limited.Try(); err == nil {
+		t.Errorf("the client's rate was lost: %+v", m.Reply)
+	}
+	w.Client.NTPWith(netip.AddrPortFrom(w.Server4, ntp.Port), client.Options{Version: 4, NTS: session}).Ask()
+	expect.Serves(t, other.Client, other.Server4)
+	daemon.Stop()
+
+	// The last release can take its place again, and take it away.
+	expect.Contains(t, w.ServeLastRelease(args...).Output(), "start afresh")
+	expect.Serves(t, w.Client, w.Server4)
+}
+
+func TestAReloadAndARestartKeepTheProgram(t *testing.T) {
+	w := newWire(t)
+	file := w.Server.File("x.toml", "")
+	args := []string{"--persist", "--socket=false", "--config", file}
+	daemon := w.Serve(args...)
+	id := expect.ProgramID(w.Server, w.Name)
+	c4, c6 := w.Client.NTP(w.Server4, false), w.Client.NTP(w.Server6, false)
+
+	reload(daemon, file, `deny = "198.18.0.0/24"`, "msg=reloaded")
+	expect.Silence(w.Client, c4)
+	c6.Ask()
+	daemon.Stop()
+	w.Serve(slices.Concat(args, []string{"--deny", "2001:db8::/32", "--port", "1123"})...)
+	expect.Silence(w.Client, c4)
+	w.Client.NTPWith(netip.AddrPortFrom(w.Server4, 1123), client.Options{Version: 4}).Ask()
+	expect.Silence(w.Client, w.Client.NTPWith(netip.AddrPortFrom(w.Server6, 1123), client.Options{Version: 4}))
+	if now := expect.ProgramID(w.Server, w.Name); now != id {
+		t.Errorf("program %d was swapped for %d", id, now)
+	}
+}
