@@ -107,7 +107,7 @@ fuzz:
 
 # The last release, and the other NTP programs that the tests and the benchmark run.
 tools:
-	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin git
+	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin git nftables iptables
 	@scripts/last-release .tools/release
 	@scripts/apt-unpack .tools chrony rdate ntpsec-ntpdig python3-ntp
 

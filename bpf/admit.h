@@ -3,20 +3,21 @@
 
 #include "parse.h"
 
+/* Verdicts on a request over its client's rate, beside the reasons for a refusal. */
 #define SEND_KISS (-1)
+#define LET_LEAK (-2)
+
 #define BUCKET_TIME_MASK ((1ULL << BUCKET_TIME_BITS) - 1)
 #define BUCKET_LIMITED (1ULL << BUCKET_TIME_BITS)
 #define BUCKET_TAG_MASK (~0ULL << (BUCKET_TIME_BITS + 1))
 
 /* The sender, as the limits group senders. */
-static __always_inline struct address client_of(const struct packet *p)
+static __always_inline struct address client_of(const struct policy *policy, struct address source, bool ipv6)
 {
-	struct address client = source_of(p);
-
 #pragma unroll
 	for (int i = 0; i < 2; i++)
-		client.halves[i] &= p->ipv6 ? p->policy->mask6.halves[i] : p->policy->mask4.halves[i];
-	return client;
+		source.halves[i] &= ipv6 ? policy->mask6.halves[i] : policy->mask4.halves[i];
+	return source;
 }
 
 /* Multiply-shift with a secret key, then stirred: nobody outside can choose
@@ -102,7 +103,7 @@ static __always_inline __u64 debt_of(const struct policy *policy, __u64 bucket, 
  */
 static __always_inline void fetch_buckets(const struct packet *p, const struct cpu *cpu)
 {
-	struct address client = client_of(p);
+	struct address client = client_of(p->policy, source_of(p), p->ipv6);
 	__u64 hash = hash_client(&client);
 	struct bucket_set *set = array_at(&buckets, hash & tables.bucket_mask);
 
@@ -168,8 +169,7 @@ static __always_inline bool within_cap(const struct policy *policy, struct censu
 	return true;
 }
 
-/* Says why a request is refused, or NONE, or SEND_KISS for a kiss-o'-death in
- * place of the time. A function of its own, as within_rate is.
+/* Says why a request is refused, or NONE, SEND_KISS or LET_LEAK. A function of its own, as within_rate is.
  */
 __noinline int admit(const struct policy *policy, const struct address *source, __u64 hash, __u64 tai_ns)
 {
@@ -191,10 +191,9 @@ __noinline int admit(const struct policy *policy, const struct address *source, 
 		cpu->unwelcome_hash = hash;
 		if (draw >= policy->kiss_below)
 			return RATE_LIMITED;
-		if (draw < policy->leak_below)
+		verdict = draw < policy->leak_below ? LET_LEAK : SEND_KISS;
+		if (verdict == LET_LEAK)
 			cpu->counters.events[LEAKED]++;
-		else
-			verdict = SEND_KISS;
 	}
 	if (policy->cap_interval && !within_cap(policy, all, tai_ns, excess))
 		return OVER_CAP;

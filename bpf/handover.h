@@ -5,10 +5,11 @@
 
 #include "packet.h"
 
-/* A full ring drops silently, so the program keeps count of what is in it.
- * A request that only a worker can answer had better wait out a stall.
+/* A full ring drops silently, so the program keeps count of what is in it. A
+ * request that only a worker can answer had better wait out a stall, and half of
+ * the ring is kept for such requests.
  */
-static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns, bool can_wait)
+static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns, bool needs_worker)
 {
 	__u64 taken = READ_ONCE(q->taken);
 	__s64 backlog = q->redirected - taken;
@@ -17,22 +18,24 @@ static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns,
 		q->seen_taken = taken;
 		q->progress_tai_ns = tai_ns;
 	}
-	return backlog < (__s64)limit &&
-	       (can_wait || (__s64)(tai_ns - q->progress_tai_ns) < WORKER_PATIENCE_NS);
+	if (needs_worker)
+		return backlog < (__s64)limit;
+	return backlog < (__s64)(limit / 2) && (__s64)(tai_ns - q->progress_tai_ns) < WORKER_PATIENCE_NS;
 }
 
 /* Returns REDIRECTED with the redirect set up, or why not, with the frame
  * untouched.
  */
-static __always_inline enum event find_worker(struct xdp_md *ctx, __u64 tai_ns, bool can_wait)
+__noinline int find_worker(struct xdp_md *ctx, __u64 tai_ns, bool needs_worker)
 {
 	__u32 index = ctx->rx_queue_index;
 	struct queue *q = array_at(&queues, index);
 	__u64 limit = q ? READ_ONCE(q->backlog_limit) : 0;
 
-	if (!limit || !array_at(&sockets, index))
+	/* The kernel would drop a frame that is too long for the worker's buffer. */
+	if (!limit || !array_at(&sockets, index) || bpf_xdp_get_buff_len(ctx) > MAX_HANDOVER_LEN)
 		return WORKER_ABSENT;
-	if (!keeps_up(q, limit, tai_ns, can_wait))
+	if (!keeps_up(q, limit, tai_ns, needs_worker))
 		return WORKER_BEHIND;
 	if (bpf_redirect_map(&sockets, index, XDP_PASS) != XDP_REDIRECT)
 		return WORKER_ABSENT;
@@ -40,20 +43,24 @@ static __always_inline enum event find_worker(struct xdp_md *ctx, __u64 tai_ns, 
 	return REDIRECTED;
 }
 
-/* The receive time travels in two header words that a reply does not need: gve has
+/* The receive time travels in header fields that a reply does not need: gve has
  * no headroom to put it in, and ena, hv_netvsc and tun have no metadata.
  * internal/frame/handover.go reads it.
  *
  *     high half:  IPv4's ID and fragment offset, or IPv6's first word
  *     low half:   UDP's length and checksum
+ *     flags:      the TTL, or the hop limit
  */
-static __always_inline void write_handover(const struct packet *p, __u64 received_tai_ns)
+static __always_inline void write_handover(const struct packet *p, __u64 received_tai_ns, __u8 flags)
 {
 	__u32 *ip = p->ip, *udp = (void *)p->udp;
 
-	if (p->ipv6)
+	if (p->ipv6) {
 		ip[0] = received_tai_ns >> 32;
-	else
+		((struct ipv6hdr *)ip)->hop_limit = flags;
+	} else {
 		ip[1] = received_tai_ns >> 32;
+		((struct iphdr *)ip)->ttl = flags;
+	}
 	udp[1] = received_tai_ns;
 }

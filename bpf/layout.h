@@ -57,6 +57,11 @@ enum constant {
 	TOP_RULE_LEVELS = 6,
 	MAX_RULE_LEVELS = 28,
 
+	/* A receipt is one word: | tag (48) | excess (1) | count (15) | */
+	RECEIPT_BITS = 16, /* of the table's index, and below the tag */
+	RECEIPT_EXCESS = 0x8000,
+	RECEIPT_TICK_BITS = 30, /* it holds for its tick of 2^30 ns, and the next */
+
 	SKETCH_REGISTERS = 1024,
 	EPOCH_BITS = 36, /* the sketch starts afresh every 2^36 ns, 69 s */
 	SAMPLES = 16384,
@@ -85,6 +90,11 @@ enum constant {
 
 	/* The most that one Ethernet frame carries, and that a worker is sent. */
 	MAX_REQUEST_LEN = 1472,
+	/* The longest frame that fits a worker's buffer, with any Ethernet padding. */
+	MAX_HANDOVER_LEN = 1664,
+	/* What the program tells a worker of a request. */
+	HANDOVER_EXCESS = 1,
+	HANDOVER_KISS = 2,
 	/* A worker that takes nothing for this long counts as behind. */
 	WORKER_PATIENCE_NS = 20000000,
 	/* A hardware receive timestamp that is older than this is not believed. */
@@ -116,6 +126,7 @@ enum reason {
 	OVER_CAP,
 	NEEDS_WORKER,
 	BAD_MAC,
+	BY_ROUTE,
 };
 
 /* What else is counted. */
@@ -201,7 +212,8 @@ struct settings {
 	__u64 program_digest;
 	__u32 program_id;
 	__u32 program_bound;
-	__u64 unused[4];
+	__u64 queues; /* only for status: how many workers there should be */
+	__u64 unused[3];
 	struct local slots[CLOCK_SLOTS];
 };
 
@@ -220,11 +232,15 @@ struct boundary {
 /* Whom to serve, and how much. A plain request reads only the first cache line. */
 struct policy {
 	__u32 port; /* in network order, or NO_PORT */
-	__u32 slot; /* its own, and that of its rules and key IDs */
+	__u8 slot; /* its own, and that of its rules and key IDs */
+	__u8 traffic_class; /* of replies: the DSCP, shifted left by two */
+	__u8 by_route; /* workers send every reply, by the host's routes */
+	__u8 own_socket; /* what is passed goes to our socket, not to a time daemon */
 	__u8 restricts; /* there are rules, a rate limit or a cap */
 	__s8 min_poll;
 	/* What the server answers, beyond plain requests. */
-	__u8 v5, keys, nts;
+	__u8 v5, nts;
+	__u8 unused1;
 	__u8 drop_control;
 	__u8 rule_levels; /* 0: no rules */
 	__u8 allow_first; /* the verdict below the first boundary */
@@ -234,7 +250,7 @@ struct policy {
 	__u64 leak_below, kiss_below; /* of 2^32 */
 	__u64 cap_interval; /* 0: no cap */
 	__u64 cap_credit;
-	__u64 unused[12];
+	__u64 unused2[12];
 	struct boundary top_rules[1 << TOP_RULE_LEVELS];
 };
 
@@ -271,6 +287,17 @@ struct census {
 	__u64 unused3[7];
 	__u64 sketch[2][SKETCH_REGISTERS]; /* by epoch: | epoch (32) | hash (32) | */
 	struct sample samples[SAMPLES];
+};
+
+/* The requests that XDP has judged and passed; receipts.h explains. */
+struct receipts {
+	__u64 words[1 << RECEIPT_BITS];
+};
+
+/* A key of the filter's trie of addresses. */
+struct prefix {
+	__u32 length;
+	__u8 address[16];
 };
 
 /* Served time as a straight line over TAI. */

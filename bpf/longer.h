@@ -7,6 +7,9 @@
 
 #define MAX_MAC_LEN 24 /* in version 4; a longer trailer is a field (RFC 7822 section 7.5) */
 #define MAX_FIELDS 16
+#define MIN_FIELD_LEN 16 /* RFC 7822 section 3 */
+/* Beside the reasons: a request with nothing but fields that a reply may ignore. */
+#define ONLY_FIELDS ((enum reason)COUNTER_SLOTS)
 
 struct field {
 	__be16 kind, length;
@@ -37,7 +40,8 @@ static __always_inline bool is_common_v5(const struct packet *p, __u32 length)
 }
 
 /* Looks through what follows the header of version 4 or less. Returns
- * AUTHENTICATED for NTS that is ours, NEEDS_WORKER for a key that is, else EXTENDED.
+ * AUTHENTICATED for NTS that is ours, NEEDS_WORKER for a key that is,
+ * ONLY_FIELDS if nothing authenticates it, else EXTENDED.
  */
 __noinline int find_authenticator(struct xdp_md *ctx, const struct policy *policy, __u32 at, __u32 end,
 				  __u32 version)
@@ -56,8 +60,12 @@ __noinline int find_authenticator(struct xdp_md *ctx, const struct policy *polic
 			return EXTENDED;
 		if (field.kind == bpf_htons(FIELD_NTS_AUTHENTICATOR))
 			return policy->nts ? AUTHENTICATED : EXTENDED;
+		if (bpf_ntohs(field.length) < MIN_FIELD_LEN || bpf_ntohs(field.length) % 4)
+			return EXTENDED;
 		at += bpf_ntohs(field.length);
 	}
+	if (at == end)
+		return ONLY_FIELDS;
 	if (at + sizeof(mac) > end || bpf_xdp_load_bytes(ctx, at, &mac, sizeof(mac)))
 		return EXTENDED;
 	/* MS-SNTP has an account's number for a key ID, and zeros for a digest. */
@@ -75,8 +83,6 @@ static __always_inline enum reason classify_longer(struct xdp_md *ctx, struct pa
 	__u32 start = offset_of(p, p->ntp);
 	bool v5 = p->policy->v5 && version == 5;
 
-	if (!v5 && !(p->policy->keys || p->policy->nts))
-		return why;
 	if ((p->flags & 7) != MODE_CLIENT || length > MAX_REQUEST_LEN)
 		return why;
 	if (start + length > offset_of(p, p->end) && start + length > bpf_xdp_get_buff_len(ctx))

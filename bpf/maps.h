@@ -1,4 +1,4 @@
-/* The maps. Each interface has its own, but shares pairs, buckets and census. */
+/* The maps. Each interface has its own, but shares pairs, buckets, census and receipts. */
 #pragma once
 
 #include <linux/bpf.h>
@@ -31,6 +31,7 @@ SHARED_ARRAY(clock, struct clock, 1);
 SHARED_ARRAY(nic_clock, struct nic_clock, 1);
 SHARED_ARRAY(queues, struct queue, MAX_QUEUES);
 SHARED_ARRAY(census, struct census, 1);
+SHARED_ARRAY(receipts, struct receipts, 1);
 /* The loader sizes these two. */
 SHARED_ARRAY(pairs, struct pair_set, 1 << MIN_PAIR_SET_BITS);
 SHARED_ARRAY(buckets, struct bucket_set, 1);
@@ -94,6 +95,13 @@ struct {
 static __always_inline void *array_at(void *map, __u32 index)
 {
 	return bpf_map_lookup_elem(map, &index);
+}
+
+/* Clang may know what a function returns and leave the mask out. The verifier does not. */
+static __always_inline __u64 counter_slot(__u64 index)
+{
+	asm volatile("" : "+r"(index));
+	return index % COUNTER_SLOTS;
 }
 
 static __always_inline const struct policy *current_policy(void)

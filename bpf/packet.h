@@ -47,7 +47,7 @@ struct packet {
 	__u8 flags; /* the payload's first byte */
 	bool ipv6;
 	bool tagged;
-	bool stripped; /* the NIC took a tag off, and a reply would leave without it */
+	__u8 left_to_host; /* why the packet is judged but not answered here, or NONE */
 };
 
 /* How far into the frame a pointer is. */

@@ -100,11 +100,13 @@ static __always_inline enum reason check_headers(struct packet *p)
 {
 	const struct ipv6hdr *ip6 = p->ip;
 	const struct iphdr *ip4 = p->ip;
-	__u32 length = p->ipv6 ? bpf_ntohs(ip6->payload_len) : bpf_ntohs(ip4->tot_len) - sizeof(*ip4);
+	int length = p->ipv6 ? bpf_ntohs(ip6->payload_len) : bpf_ntohs(ip4->tot_len) - (int)sizeof(*ip4);
+	int datagram = bpf_ntohs(p->udp->len);
 
-	if (length != bpf_ntohs(p->udp->len) || length <= sizeof(*p->udp) ||
-	    (void *)p->ntp + 1 > p->end)
+	if (datagram > length || datagram <= (int)sizeof(*p->udp) || (void *)p->ntp + 1 > p->end)
 		return MALFORMED;
+	if (unlikely(datagram < length)) /* Linux trims the rest, and delivers it */
+		p->left_to_host = MALFORMED;
 	p->flags = p->ntp->flags;
 	/* The UDP checksum is not verified: on veth and in generic mode it may
 	 * hold only the pseudo-header's sum.
@@ -179,7 +181,8 @@ static __always_inline enum reason check_destination(struct packet *p, __be32 *b
 	if (!owner || (mac != local->mac && mac != owner->mac))
 		return NOT_LOCAL;
 	*broadcast = owner->broadcast;
-	p->stripped = owner->on_vlan && !p->tagged;
+	if (owner->on_vlan && !p->tagged) /* a reply would leave without its tag */
+		p->left_to_host = VLAN_STRIPPED;
 	return NONE;
 }
 

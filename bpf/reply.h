@@ -18,7 +18,8 @@ struct exchange {
 	 * second would cost as much as the time that passes between them.
 	 */
 	__u64 received_ns, sending_ns;
-	bool kiss;
+	/* Over its client's rate, a request gets a basic reply or a kiss, and saves no pair. */
+	bool excess, kiss;
 };
 
 /* Reading a word back just after writing a part of it stalls the processor, so
@@ -44,7 +45,7 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 	const struct clock_state *s = x->clock;
 	__u64 now = served_time(s, x->received_ns), transmit = sending_time(x, now), saved;
 	__u8 leap = x->kiss ? LEAP_UNSYNCHRONISED : leap_indicator(s, x->received_ns);
-	bool interleaved = wants_interleaved(ntp) && !x->kiss &&
+	bool interleaved = wants_interleaved(ntp) && !x->excess &&
 			   take_pair(bpf_be64_to_cpu(ntp->origin), now, &saved);
 
 	/* A kiss has real timestamps: some clients set their clock from any reply. */
@@ -62,9 +63,9 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 }
 
 /* Each returns the sum of the two addresses. */
-static __always_inline __u64 turn_ipv4(struct iphdr *ip)
+static __always_inline __u64 turn_ipv4(struct iphdr *ip, __u32 traffic_class)
 {
-	__u32 *words = (void *)ip, first = words[0] & ~bpf_htonl(0x00ff0000); /* no TOS */
+	__u32 *words = (void *)ip, first = (words[0] & ~bpf_htonl(0x00ff0000)) | traffic_class << 8;
 	__u32 second = bpf_htonl(IP_DONT_FRAGMENT), third = bpf_htonl(REPLY_TTL << 24 | IPPROTO_UDP << 16);
 	__u64 client = ip->saddr, server = ip->daddr;
 
@@ -76,13 +77,13 @@ static __always_inline __u64 turn_ipv4(struct iphdr *ip)
 	return client + server;
 }
 
-static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip)
+static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip, __u32 traffic_class)
 {
 	struct in6_addr client = ip->saddr;
 
 	ip->saddr = ip->daddr;
 	ip->daddr = client;
-	*(__be32 *)ip = bpf_htonl(6 << 28); /* no traffic class, no flow label */
+	*(__be32 *)ip = bpf_htonl(6 << 28 | traffic_class << 20); /* no flow label */
 	ip->hop_limit = REPLY_TTL;
 	return sum_words(&ip->saddr, 8);
 }
@@ -98,7 +99,7 @@ static __always_inline void turn_around(const struct packet *p, __u64 sum)
 
 	store_mac(p->eth->h_source, load_mac(p->eth->h_dest));
 	store_mac(p->eth->h_dest, client_mac);
-	sum += p->ipv6 ? turn_ipv6(p->ip) : turn_ipv4(p->ip);
+	sum += p->ipv6 ? turn_ipv6(p->ip, p->policy->traffic_class) : turn_ipv4(p->ip, p->policy->traffic_class);
 
 	udp->source = udp->dest;
 	udp->dest = client_port;

@@ -45,7 +45,7 @@ static __always_inline bool write_reply5(struct ntp_header *ntp, const struct ex
 
 	if (timescale == TIMESCALE_TAI)
 		ahead = s->tai_offset_s - (x->received_ns >= s->leap_tai_ns ? s->leap_step_s : 0);
-	if (wants_interleaved5(ntp) && !x->kiss) {
+	if (wants_interleaved5(ntp) && !x->excess) {
 		__u64 key = bpf_be64_to_cpu(ntp->server_cookie) ^ ahead << COOKIE_SCALE_SHIFT, saved;
 
 		if ((interleaved = take_pair(key, now, &saved)))

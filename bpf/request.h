@@ -8,13 +8,13 @@
 #define NTP_PORT 123
 
 /* Whether the sender wants an answer, from us or from the host. */
-static __always_inline bool is_request(const struct packet *p)
+static __always_inline bool is_request(__u8 flags, __be16 source_port)
 {
-	__u8 mode = p->flags & 7;
+	__u8 mode = flags & 7;
 
 	/* Version 1 had no mode: a client was whoever did not send from 123. */
 	if (mode == MODE_NONE)
-		return (p->flags >> 3 & 7) == 1 && p->udp->source != bpf_htons(NTP_PORT);
+		return (flags >> 3 & 7) == 1 && source_port != bpf_htons(NTP_PORT);
 	return 1 << mode & (1 << MODE_ACTIVE | 1 << MODE_CLIENT | 3 << MODE_CONTROL);
 }
 
@@ -23,7 +23,7 @@ static __always_inline bool is_usual(const struct packet *p)
 {
 	__u8 kind = p->flags & 0x3f;
 
-	return !p->tagged && !p->stripped && p->udp->len == bpf_htons(sizeof(*p->udp) + sizeof(*p->ntp)) &&
+	return !p->tagged && !p->left_to_host && p->udp->len == bpf_htons(sizeof(*p->udp) + sizeof(*p->ntp)) &&
 	       (likely(kind == (4 << 3 | MODE_CLIENT)) || kind == (3 << 3 | MODE_CLIENT));
 }
 
@@ -40,7 +40,7 @@ static __always_inline enum reason classify(const struct packet *p)
 		return VERSION;
 	if (mode == MODE_ACTIVE)
 		return SYMMETRIC;
-	if (!is_request(p))
+	if (!is_request(p->flags, p->udp->source))
 		return NOT_REQUEST;
 	if (length > sizeof(*p->ntp))
 		return EXTENDED;

@@ -3,6 +3,7 @@
 
 #include "admit.h"
 #include "census.h"
+#include "filter.h"
 #include "handover.h"
 #include "nic.h"
 #include "parse.h"
@@ -21,7 +22,7 @@ static __always_inline int count_out(enum xdp_action action, enum reason why)
 	struct cpu *cpu = array_at(&cpus, 0);
 
 	if (cpu)
-		(action == XDP_PASS ? cpu->counters.passed : cpu->counters.dropped)[why % COUNTER_SLOTS]++;
+		(action == XDP_PASS ? cpu->counters.passed : cpu->counters.dropped)[counter_slot(why)]++;
 	return action;
 }
 
@@ -29,27 +30,50 @@ static __always_inline int count_out(enum xdp_action action, enum reason why)
 #define drop(why) count_out(XDP_DROP, why)
 
 /* Notes who is asking, and says why they are refused, or NONE. */
-static __always_inline enum reason screen(const struct packet *p, struct cpu *cpu, __u64 tai_ns,
-					  bool *kiss)
+static __always_inline enum reason screen(const struct packet *p, struct cpu *cpu, struct exchange *x)
 {
+	struct address client = client_of(p->policy, source_of(p), p->ipv6);
 	struct census *all = array_at(&census, 0);
-	struct address client = client_of(p);
 	__u64 hash = hash_client(&client);
 	enum reason refusal = NONE;
 
 	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
-	if (!all || !is_request(p))
+	if (!all || !is_request(p->flags, p->udp->source))
 		return NONE;
 	if (p->policy->restricts) {
 		struct address source = source_of(p);
-		int verdict = admit(p->policy, &source, hash, tai_ns);
+		int verdict = admit(p->policy, &source, hash, x->sending_ns);
 
-		*kiss = verdict == SEND_KISS;
-		refusal = *kiss ? NONE : verdict;
+		x->kiss = verdict == SEND_KISS;
+		x->excess = x->kiss || verdict == LET_LEAK;
+		refusal = x->excess ? NONE : verdict;
 	}
-	count_client(all, hash, tai_ns);
-	sample_request(all, cpu, &client, p->flags, refusal, tai_ns);
+	count_client(all, hash, x->sending_ns);
+	sample_request(all, cpu, &client, p->flags, refusal, x->sending_ns);
 	return refusal;
+}
+
+/* Passes a packet that has been judged, with a receipt that says so. */
+static __always_inline int pass_judged(const struct packet *p, const struct exchange *x, enum reason why)
+{
+	struct address source = source_of(p);
+
+	if (x->kiss) /* which only a request that we answer can get */
+		return drop(RATE_LIMITED);
+	issue_receipt(&source, p->flags << 16 | p->udp->source, x->sending_ns, x->excess);
+	return pass(why);
+}
+
+/* Decides on a request that the program cannot answer, and no worker has taken. */
+static __always_inline int without_worker(const struct packet *p, const struct exchange *x, enum reason why,
+					  enum event outcome)
+{
+	if (why == ONLY_FIELDS || why == BY_ROUTE)
+		return pass_judged(p, x, why == BY_ROUTE ? BY_ROUTE : EXTENDED);
+	/* A time daemon may have the same key, but would tell an NTS client that our cookie is bad. */
+	if (outcome == WORKER_ABSENT && (why == NEEDS_WORKER || p->policy->own_socket))
+		return pass_judged(p, x, NEEDS_WORKER);
+	return drop(NEEDS_WORKER);
 }
 
 /* Hands a request to its worker, or else answers it. why is NONE if we can. */
@@ -58,19 +82,16 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 {
 	bool v5 = p->v5_length;
 
-	if (!x->kiss && (why || (v5 ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)))) {
-		enum event outcome = find_worker(ctx, x->sending_ns, why != NONE);
+	if (why || ((v5 ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)) && !x->excess)) {
+		enum event outcome = find_worker(ctx, x->sending_ns, why == NEEDS_WORKER || why == AUTHENTICATED);
 
-		count->events[outcome]++;
+		count->events[counter_slot(outcome)]++;
 		if (outcome == REDIRECTED) {
-			write_handover(p, x->received_ns);
+			write_handover(p, x->received_ns, x->excess * HANDOVER_EXCESS | x->kiss * HANDOVER_KISS);
 			return XDP_REDIRECT;
 		}
-		/* The host may have the same key, but would tell an NTS client that
-		 * our cookie is bad.
-		 */
 		if (why)
-			return why == NEEDS_WORKER && outcome == WORKER_ABSENT ? pass(why) : drop(NEEDS_WORKER);
+			return without_worker(p, x, why, outcome);
 	}
 	if (x->kiss)
 		count->events[KISSED]++;
@@ -90,8 +111,9 @@ static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, st
 		return XDP_PASS;
 	x.clock = state;
 	x.policy = p->policy;
-	if (unlikely(stale = check_clock(state, &x.sending_ns)))
-		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass(stale);
+	stale = check_clock(state, &x.sending_ns);
+	if (unlikely(stale))
+		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass_judged(p, &x, stale);
 	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
 				       x.sending_ns;
 	if ((void *)(p->ntp + 1) > p->end) /* known by now, but not to the verifier */
@@ -99,34 +121,49 @@ static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, st
 	return respond(ctx, p, &cpu->counters, &x, why);
 }
 
+/* Serves any packet for our port, once it has been judged. */
+static __always_inline int serve_unusual(struct xdp_md *ctx, struct packet *p, struct cpu *cpu,
+					 struct exchange x, const bool device_bound)
+{
+	enum reason why = p->left_to_host ?: classify(p);
+
+	if (why == VERSION || why == EXTENDED)
+		why = classify_longer(ctx, p, why);
+	if (why && x.kiss)
+		return drop(RATE_LIMITED);
+	if (!why && p->policy->by_route)
+		why = BY_ROUTE;
+	if (!why || why == NEEDS_WORKER || why == AUTHENTICATED || why == ONLY_FIELDS || why == BY_ROUTE)
+		return accept(ctx, p, cpu, x, why, device_bound);
+	if ((p->flags & 7) >= MODE_CONTROL && p->policy->drop_control)
+		return drop(CONTROL);
+	return pass_judged(p, &x, why);
+}
+
 static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 protocol,
 				 const bool device_bound)
 {
+	enum reason why = parse_udp(p, protocol);
 	struct exchange x = { .kiss = false };
-	enum reason why;
 	struct cpu *cpu;
 
-	if ((why = parse_udp(p, protocol)))
+	if (why)
 		return pass(why);
-	if (!(cpu = array_at(&cpus, 0)))
+	cpu = array_at(&cpus, 0);
+	if (!cpu)
 		return XDP_PASS;
 	if (p->policy->rate_interval)
 		fetch_buckets(p, cpu);
 	x.sending_ns = bpf_ktime_get_tai_ns();
-	if (unlikely((why = check_headers(p)) || (why = check_addresses(p))))
+	why = check_headers(p) ?: check_addresses(p);
+	if (unlikely(why))
 		return why == BAD_SOURCE ? drop(why) : pass(why);
-	if (unlikely(why = screen(p, cpu, x.sending_ns, &x.kiss)))
+	why = screen(p, cpu, &x);
+	if (unlikely(why))
 		return drop(why);
-	if (likely(is_usual(p) && !x.kiss))
+	if (likely(is_usual(p) && !x.excess && !p->policy->by_route))
 		return accept(ctx, p, cpu, x, NONE, device_bound);
-
-	if ((why = p->stripped ? VLAN_STRIPPED : classify(p)) == VERSION || why == EXTENDED)
-		why = classify_longer(ctx, p, why);
-	if (why && x.kiss) /* only a request that we answer here can get one */
-		return drop(RATE_LIMITED);
-	if (why && why != NEEDS_WORKER && why != AUTHENTICATED)
-		return (p->flags & 7) >= MODE_CONTROL && p->policy->drop_control ? drop(CONTROL) : pass(why);
-	return accept(ctx, p, cpu, x, why, device_bound);
+	return serve_unusual(ctx, p, cpu, x, device_bound);
 }
 
 static __always_inline int serve_copy(struct xdp_md *ctx, const bool device_bound)

@@ -1,10 +1,12 @@
 package loader
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -71,13 +73,13 @@ func (p *plan) load(first *plan) (err error) {
 // completeMaps makes the maps that the interface lacks. Interfaces share their tables of clients.
 func (p *plan) completeMaps(first *plan) (err error) {
 	a, sizes := p.attachment, p.options.Sizes
+	shared, done := p.sharedTables(first)
+	defer done()
 	if a.Maps == nil {
-		shared, done := p.sharedTables(first)
-		defer done()
 		a.Maps, err = maps.New(sizes, shared)
 		p.repin = true
 	} else {
-		p.repin, err = a.Maps.Migrate()
+		p.repin, err = a.Maps.Migrate(shared)
 	}
 	if err != nil {
 		return err
@@ -122,14 +124,22 @@ func (p *plan) sharedTables(first *plan) (shared *maps.Shared, done func()) {
 	switch {
 	case p.options.Shared != nil:
 		return p.options.Shared, func() {}
-	case first.attachment.Maps != nil:
+	case p.attachment.Maps != nil && p.attachment.Maps.HasReceipts():
+		return nil, func() {} // it lacks none
+	case first != p && first.attachment.Maps != nil:
 		return first.attachment.Maps.Shared, func() {}
 	}
-	for _, f := range p.pins.folders {
-		if f.here() {
-			if other, err := f.open(); err == nil {
-				return other.Maps.Shared, other.Close
-			}
+	// A folder that has been migrated has every table.
+	folders := slices.SortedStableFunc(slices.Values(p.pins.folders), func(a, b *folder) int {
+		return cmp.Compare(b.identity.LayoutVersion, a.identity.LayoutVersion)
+	})
+	for _, f := range folders {
+		if !f.here() {
+			continue
+		}
+		other, err := f.open()
+		if err == nil {
+			return other.Maps.Shared, other.Close
 		}
 	}
 	return nil, func() {}

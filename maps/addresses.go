@@ -40,17 +40,26 @@ func (s *Set) SetAddresses(mac net.HardwareAddr, addresses []Address) error {
 		return fmt.Errorf("this host has %d addresses, and the program holds %d", len(wanted), bpf.MaxAddresses)
 	}
 
-	m := s.raw[bpf.AddressesMap]
+	err := replaceEntries(s.raw[bpf.AddressesMap], wanted)
+	if err != nil {
+		return fmt.Errorf("updating the address map: %w", err)
+	}
+	return nil
+}
+
+// replaceEntries makes a map hold what is wanted, and leaves alone the entries
+// that it has already. It uses wanted up.
+func replaceEntries[K, V comparable](m *ebpf.Map, wanted map[K]V) error {
 	var (
-		key   bpf.Address
-		owner bpf.AddressOwner
-		gone  []bpf.Address
+		key   K
+		value V
+		gone  []K
 	)
 	entries := m.Iterate()
-	for entries.Next(&key, &owner) {
+	for entries.Next(&key, &value) {
 		if want, ok := wanted[key]; !ok {
 			gone = append(gone, key)
-		} else if want == owner {
+		} else if want == value {
 			delete(wanted, key)
 		}
 	}
@@ -58,13 +67,10 @@ func (s *Set) SetAddresses(mac net.HardwareAddr, addresses []Address) error {
 	for _, key := range gone {
 		err = errors.Join(err, m.Delete(key))
 	}
-	for key, owner := range wanted {
-		err = errors.Join(err, m.Update(key, owner, ebpf.UpdateAny))
+	for key, value := range wanted {
+		err = errors.Join(err, m.Update(key, value, ebpf.UpdateAny))
 	}
-	if err != nil {
-		return fmt.Errorf("updating the address map: %w", err)
-	}
-	return nil
+	return err
 }
 
 // quickest picks the addresses that the program compares with before it looks any up.

@@ -15,39 +15,61 @@ const (
 	bucketTagMask  = 1<<64 - bucketLimited<<1
 )
 
-// Admit does for the socket what the program does for an interface: it notes
-// who is asking, and says why they are refused, or bpf.None. kiss asks for a
-// kiss-o'-death in place of the time. bpf/admit.h is the C twin, and explains.
-func (s *Shared) Admit(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Counters) (why bpf.Reason, kiss bool) {
+// Verdict is what becomes of a request.
+type Verdict struct {
+	// Refusal is bpf.None if the request is let in.
+	Refusal bpf.Reason
+	// Excess means that it is over its client's rate, and so gets a basic reply.
+	// Kiss asks for a kiss-o'-death in place of that.
+	Excess, Kiss bool
+}
+
+// Judge does for the socket what the program does for an interface: it notes who
+// is asking, and applies the rules and limits. bpf/admit.h is the C twin, and explains.
+func (s *Shared) Judge(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Counters) (v Verdict) {
 	hash := s.hash(g, source)
 	s.countClient(hash, now)
 	if !g.Allows(source) {
-		return bpf.Denied, false
+		return Verdict{Refusal: bpf.Denied}
 	}
-	excess := g.policy.RateInterval != 0 && !s.withinRate(&g.policy, hash, now)
-	if excess {
-		luck := uint64(rand.Uint32())
-		if luck >= g.policy.KissBelow {
-			return bpf.RateLimited, false
+	v.Excess = g.policy.RateInterval != 0 && !s.withinRate(&g.policy, hash, now)
+	if v.Excess {
+		draw := uint64(rand.Uint32())
+		if draw >= g.policy.KissBelow {
+			return Verdict{Refusal: bpf.RateLimited}
 		}
-		if kiss = luck >= g.policy.LeakBelow; !kiss {
+		v.Kiss = draw >= g.policy.LeakBelow
+		if !v.Kiss {
 			counters.Count(bpf.Leaked)
 		}
 	}
-	if g.policy.CapInterval != 0 && !s.withinCap(&g.policy, now, excess) {
-		return bpf.OverCap, false
+	if g.policy.CapInterval != 0 && !s.withinCap(&g.policy, now, v.Excess) {
+		return Verdict{Refusal: bpf.OverCap}
 	}
-	return bpf.None, kiss
+	return v
+}
+
+// Admit is Judge, for a caller that serves no interleaved mode.
+func (s *Shared) Admit(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Counters) (why bpf.Reason, kiss bool) {
+	v := s.Judge(g, source, now, counters)
+	return v.Refusal, v.Kiss
 }
 
 func (s *Shared) hash(g *Gate, source netip.Addr) uint64 {
-	mask, key := &g.policy.Mask6, &s.census.HashKey
+	mask, client := &g.policy.Mask6, addressKey(source)
 	if source.Is4() {
 		mask = &g.policy.Mask4
 	}
+	for i := range client.Halves {
+		client.Halves[i] &= mask.Halves[i]
+	}
+	return s.hashAddress(client)
+}
+
+func (s *Shared) hashAddress(address bpf.Address) uint64 {
+	key := &s.census.HashKey
 	hash := key[4]
-	for i, half := range addressKey(source).Halves {
-		half &= mask.Halves[i]
+	for i, half := range address.Halves {
 		hash += key[2*i]*uint64(uint32(half)) + key[2*i+1]*(half>>32)
 	}
 	hash = (hash ^ hash>>32) * goldenRatio

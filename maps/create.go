@@ -15,27 +15,30 @@ import (
 // nil; then it makes them, of sizes.
 func New(sizes Sizes, shared *Shared) (*Set, error) {
 	pairs, buckets := sizes.sets()
-	s, err := assemble(func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
-		if shared != nil && shared.raw[name] != nil {
-			return shared.raw[name].Clone()
-		}
+	get := func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
 		switch name {
 		case bpf.PairsMap:
 			spec.MaxEntries = pairs
 		case bpf.BucketsMap:
 			spec.MaxEntries = buckets
 		}
+		return shareOrMake(shared)(name, spec)
+	}
+	s, err := assemble(get)
+	if err != nil {
+		return nil, err
+	}
+	return s.completed(get)
+}
+
+// shareOrMake takes a map from shared, which may be nil, or else makes it.
+func shareOrMake(shared *Shared) mapGetter {
+	return func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
+		if shared != nil && shared.raw[name] != nil {
+			return shared.raw[name].Clone()
+		}
 		return ebpf.NewMap(spec)
-	})
-	if err != nil {
-		return nil, err
 	}
-	s.policy, err = newPolicyMaps()
-	if err != nil {
-		s.Close()
-		return nil, err
-	}
-	return s, nil
 }
 
 // Open opens the maps in an attachment's folder of pins, if they have this
@@ -62,22 +65,41 @@ func Open(folder string) (*Set, error) {
 	if err != nil || id.LayoutVersion == 1 {
 		return s, err
 	}
+	return s.completed(get)
+}
+
+// Migrate adds the maps that an earlier layout lacks, and reports whether there
+// were any. The others stay as they are, in use. It takes a table from shared,
+// which may be nil, if that has it. The set must then be pinned again.
+func (s *Set) Migrate(shared *Shared) (migrated bool, err error) {
+	if s.policy != nil {
+		return false, nil
+	}
+	return true, s.addLayoutTwo(shareOrMake(shared))
+}
+
+func (s *Set) addLayoutTwo(get mapGetter) error {
+	added, err := gather([]string{bpf.ReceiptsMap}, get)
+	if err != nil {
+		return err
+	}
+	maps.Copy(s.raw, added)
+	err = s.mapReceipts(added[bpf.ReceiptsMap])
+	if err != nil {
+		return err
+	}
 	s.policy, err = openPolicyMaps(get)
+	return err
+}
+
+// completed gives a set of layout 1's maps the rest, or else closes it.
+func (s *Set) completed(get mapGetter) (*Set, error) {
+	err := s.addLayoutTwo(get)
 	if err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
-}
-
-// Migrate adds the maps that an earlier layout lacks, and reports whether there
-// were any. The others stay as they are, in use. The set must then be pinned again.
-func (s *Set) Migrate() (migrated bool, err error) {
-	if s.policy != nil {
-		return false, nil
-	}
-	s.policy, err = newPolicyMaps()
-	return err == nil, err
 }
 
 // mapGetter makes or opens a map. It may return one with its error.
@@ -105,7 +127,7 @@ func closeAll(raw map[string]*ebpf.Map) {
 	}
 }
 
-// assemble makes views of the maps that get gives it, all but the policy's.
+// assemble makes views of the maps that get gives it, as far as layout 1 goes.
 func assemble(get mapGetter) (*Set, error) {
 	raw, err := gather(bpf.StateMaps, get)
 	if err != nil {

@@ -15,7 +15,7 @@ import (
 // own that never changes. An ifindex other than 0 asks for the form that is bound
 // to that device, and reads its timestamps.
 func (s *Set) Load(g *Gate, ifindex int) (*ebpf.Program, error) {
-	own, err := newPolicyMaps()
+	own, err := openPolicyMaps(shareOrMake(nil))
 	if err != nil {
 		return nil, err
 	}
@@ -36,20 +36,25 @@ func (s *Set) LoadProgram(ifindex int) (*ebpf.Program, error) {
 	return s.load(s.policy, ifindex)
 }
 
-func (s *Set) load(policy *policyMaps, ifindex int) (*ebpf.Program, error) {
-	spec, err := bpf.Spec()
+// specFor returns the programs' spec, fitted to the tables, and the maps that they are to use.
+func (s *Set) specFor(policy *policyMaps) (spec *ebpf.CollectionSpec, existing map[string]*ebpf.Map, err error) {
+	spec, err = bpf.Spec()
 	if err != nil {
-		return nil, err
-	}
-	shape := bpf.TableShape{HashKey: s.census.HashKey, PairSetBits: s.pairs.setBits, BucketMask: uint32(len(s.buckets) - 1)}
-	err = spec.Variables[bpf.TablesVariable].Set(&shape)
-	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	spec.Maps[bpf.PairsMap].MaxEntries = uint32(len(s.pairs.sets))
 	spec.Maps[bpf.BucketsMap].MaxEntries = uint32(len(s.buckets))
-	existing := maps.Clone(s.raw)
+	existing = maps.Clone(s.raw)
 	maps.Copy(existing, policy.raw)
+	shape := bpf.TableShape{HashKey: s.census.HashKey, PairSetBits: s.pairs.setBits, BucketMask: uint32(len(s.buckets) - 1)}
+	return spec, existing, spec.Variables[bpf.TablesVariable].Set(&shape)
+}
+
+func (s *Set) load(policy *policyMaps, ifindex int) (*ebpf.Program, error) {
+	spec, existing, err := s.specFor(policy)
+	if err != nil {
+		return nil, err
+	}
 	if ifindex == 0 {
 		return loadOne(spec, bpf.Program, existing)
 	}

@@ -12,7 +12,7 @@ import (
 
 // layout is any struct that an array map shares with Go's memory.
 type layout interface {
-	bpf.Settings | bpf.Policies | bpf.Clock | bpf.NICClock | bpf.Queue | bpf.PairSet | bpf.BucketSet | bpf.Census | bpf.Boundary
+	bpf.Settings | bpf.Policies | bpf.Clock | bpf.NICClock | bpf.Queue | bpf.PairSet | bpf.BucketSet | bpf.Census | bpf.Receipts | bpf.Boundary
 }
 
 // mappings is memory to give back.

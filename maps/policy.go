@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"net"
 	"net/netip"
+	"slices"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/ntp"
@@ -38,6 +39,16 @@ type Policy struct {
 	// they serve that. Other authenticated requests pass to the host.
 	KeyIDs []uint32
 	NTS    bool
+
+	// Addresses, if there are any, are the only ones of this host's that are served.
+	// The socket and the filter heed them; for XDP, give SetAddresses only those.
+	Addresses []netip.Prefix
+	// DSCP goes in every reply, and is from 0 to 63.
+	DSCP int
+	// ReplyByRoute hands every request to a worker, or else to the host.
+	ReplyByRoute bool
+	// OwnSocket means that what XDP passes reaches our UDP socket, which can answer NTS.
+	OwnSocket bool
 }
 
 // Gate is a policy made ready for the program and for the Go responder.
@@ -46,14 +57,16 @@ type Gate struct {
 	port       uint16
 	boundaries []bpf.Boundary
 	keyIDs     []uint32
+	addresses  []netip.Prefix
 }
 
 // Compile makes a gate.
 func (p *Policy) Compile() *Gate {
 	port := cmp.Or(p.Port, ntp.Port)
-	g := &Gate{keyIDs: p.KeyIDs, port: port, policy: bpf.Policy{
+	g := &Gate{keyIDs: p.KeyIDs, port: port, addresses: p.Addresses, policy: bpf.Policy{
 		Port: uint32(bits.ReverseBytes16(port)), DropControl: flag[uint8](p.DropControl), MinPoll: ntp.NoMinPoll,
-		V5: flag[uint8](p.NTPv5), Keys: flag[uint8](len(p.KeyIDs) > 0), Nts: flag[uint8](p.NTS),
+		V5: flag[uint8](p.NTPv5), Nts: flag[uint8](p.NTS),
+		TrafficClass: uint8(p.DSCP << 2), ByRoute: flag[uint8](p.ReplyByRoute), OwnSocket: flag[uint8](p.OwnSocket),
 		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
 	c := &g.policy
@@ -88,3 +101,11 @@ func (g *Gate) MinPoll() int8 { return g.policy.MinPoll }
 
 // NTPv5 reports whether that version is served.
 func (g *Gate) NTPv5() bool { return g.policy.V5 != 0 }
+
+// TrafficClass returns the byte that replies have for IPv4's TOS, or IPv6's traffic class.
+func (g *Gate) TrafficClass() uint8 { return g.policy.TrafficClass }
+
+// Serves reports whether one of this host's addresses is to be served.
+func (g *Gate) Serves(address netip.Addr) bool {
+	return len(g.addresses) == 0 || slices.ContainsFunc(g.addresses, func(p netip.Prefix) bool { return p.Contains(address) })
+}

@@ -30,17 +30,11 @@ func openPolicyMaps(get mapGetter) (*policyMaps, error) {
 		return nil, err
 	}
 	p.policies = &policies[0]
-	return p, nil
-}
-
-// newPolicyMaps makes maps that serve nobody yet.
-func newPolicyMaps() (*policyMaps, error) {
-	p, err := openPolicyMaps(func(_ string, spec *ebpf.MapSpec) (*ebpf.Map, error) { return ebpf.NewMap(spec) })
-	if err != nil {
-		return nil, err
+	idle := &p.policies.Slots[bpf.IdlePolicy]
+	if idle.Port != bpf.NoPort { // the maps are new, and serve nobody yet
+		idle.Port = bpf.NoPort
+		p.policies.Current = uint64(bpf.IdlePolicy)
 	}
-	p.policies.Slots[bpf.IdlePolicy].Port = bpf.NoPort
-	p.policies.Current = uint64(bpf.IdlePolicy)
 	return p, nil
 }
 
@@ -59,7 +53,7 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 		return 0, err
 	}
 	policy := g.policy
-	policy.Slot = slot
+	policy.Slot = uint8(slot)
 	rules, err := ruleTable(spec.Maps[bpf.RulesMap].InnerMap, g, &policy)
 	if err != nil {
 		return 0, fmt.Errorf("writing the access rules: %w", err)

@@ -16,7 +16,8 @@ type Queue struct {
 }
 
 // OpenQueue has the program redirect a receive queue's interleaved requests to
-// an AF_XDP socket, while fewer than backlog are waiting there. The kernel ends
+// an AF_XDP socket, while fewer than backlog are waiting there; half of that is
+// kept for requests that only a worker can answer. The kernel ends
 // that when the socket closes.
 func (s *Set) OpenQueue(index, socket, backlog int) (Queue, error) {
 	if index >= len(s.queues) {
@@ -27,7 +28,7 @@ func (s *Set) OpenQueue(index, socket, backlog int) (Queue, error) {
 	}
 	q := Queue{&s.queues[index]}
 	q.SetTaken(q.Redirected())
-	atomic.StoreUint64(&q.shared.BacklogLimit, uint64(backlog))
+	q.Resume(backlog)
 	return q, nil
 }
 
@@ -45,6 +46,9 @@ func (q Queue) Stop() { atomic.StoreUint64(&q.shared.BacklogLimit, 0) }
 
 // NoteZeroCopy says, for status, whether the worker's socket is in that mode.
 func (q Queue) NoteZeroCopy(on bool) { atomic.StoreUint64(&q.shared.ZeroCopy, uint64(flag[int](on))) }
+
+// Resume undoes Stop.
+func (q Queue) Resume(backlog int) { atomic.StoreUint64(&q.shared.BacklogLimit, uint64(backlog)) }
 
 // Counters returns where the worker counts, so that the counts outlive it.
 func (q Queue) Counters() *bpf.Counters { return &q.shared.Counters }
@@ -68,4 +72,17 @@ func (s *Set) ZeroCopyWorkers() (n int) {
 		n += flag[int](atomic.LoadUint64(&q.BacklogLimit) != 0 && atomic.LoadUint64(&q.ZeroCopy) != 0)
 	}
 	return n
+}
+
+// ExpectWorkers forgets any that were killed, and notes how many there should be.
+func (s *Set) ExpectWorkers(queues int) {
+	for i := range s.queues {
+		Queue{&s.queues[i]}.Stop()
+	}
+	atomic.StoreUint64(&s.settings.Queues, uint64(queues))
+}
+
+// MissingWorkers returns how many of those that are expected are not among the Workers.
+func (s *Set) MissingWorkers() int {
+	return max(int(atomic.LoadUint64(&s.settings.Queues))-s.Workers(), 0)
 }

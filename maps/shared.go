@@ -19,6 +19,8 @@ type Shared struct {
 	pairs   *Pairs
 	buckets []bpf.BucketSet
 	census  *bpf.Census
+	// receipts is nil without BPF, and in layout 1.
+	receipts *bpf.Receipts
 }
 
 // Sizes says how many of each to make room for, at least.
@@ -56,7 +58,28 @@ func openShared(from map[string]*ebpf.Map) (*Shared, error) {
 	}
 	s.pairs, s.buckets, s.census = pairsIn(pairs), buckets, &census[0]
 	s.makeKey()
+	if from[bpf.ReceiptsMap] == nil {
+		return s, nil
+	}
+	err = s.mapReceipts(from[bpf.ReceiptsMap])
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
 	return s, nil
+}
+
+func (s *Shared) mapReceipts(m *ebpf.Map) (err error) {
+	s.raw[bpf.ReceiptsMap], err = m.Clone()
+	if err != nil {
+		return err
+	}
+	receipts, err := mapArray[bpf.Receipts](&s.mappings, s.raw, bpf.ReceiptsMap)
+	if err != nil {
+		return err
+	}
+	s.receipts = &receipts[0]
+	return nil
 }
 
 // makeKey gives new tables the secret that clients are hashed with. It lives

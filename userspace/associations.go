@@ -111,6 +111,7 @@ func (a *associated) every(ctx context.Context, interval time.Duration, send fun
 		}
 		a.mu.Lock()
 		m.read(a.socket.server)
+		a.socket.followTrafficClass(a.socket.server.gate.Load())
 		// Hosts that started together should not stay in step.
 		if wait = interval + rand.N(interval/50); !send(&m) {
 			wait = min(wait, time.Second)

@@ -11,7 +11,7 @@ import (
 // handedOver is a frame from the program.
 type handedOver struct {
 	frame.Datagram
-	received ntp.TAI
+	arrival
 }
 
 // maxBasicWait is how long a basic reply may wait for others in its batch. Its
@@ -43,12 +43,14 @@ func (w *worker) parse(frames [][]byte) (count int) {
 	lookups := w.lookups[:0]
 	for _, f := range frames {
 		r := &w.requests[count]
-		received, ok := r.ParseHandover(f)
+		handover, ok := r.ParseHandover(f)
 		if !ok || len(r.Payload) < ntp.HeaderLen {
 			w.counters.Drop(bpf.Malformed)
 			continue
 		}
-		r.received = ntp.TAI(received)
+		r.payload, r.sourcePort, r.received = r.Payload, r.SourcePort(), ntp.TAI(handover.ReceivedTAI)
+		r.verdict.Excess = handover.Flags&bpf.HandoverExcess != 0
+		r.verdict.Kiss = handover.Flags&bpf.HandoverKiss != 0
 		if count == 0 {
 			w.oldest = r.received
 		}
@@ -63,7 +65,7 @@ func (w *worker) parse(frames [][]byte) (count int) {
 
 // serve turns a request into its reply, where it lies.
 func (w *worker) serve(r *handedOver) {
-	payload, outcome := w.respond(r.Payload, r.SourcePort(), r.received, false)
+	payload, outcome := w.respond(&r.arrival)
 	if payload == nil {
 		return
 	}
@@ -71,7 +73,7 @@ func (w *worker) serve(r *handedOver) {
 	if outcome.Saved {
 		out = &w.stamped
 	}
-	out.add(r.TurnAround(payload), replyKind{outcome, r.IPv6})
+	out.add(r.TurnAround(payload, w.gate.TrafficClass()), replyKind{outcome, r.IPv6})
 	if last := len(out.frames) - 1; w.basicSince == 0 && !outcome.Interleaved {
 		// It goes ahead of the interleaved replies, which can wait.
 		out.frames[0], out.frames[last] = out.frames[last], out.frames[0]

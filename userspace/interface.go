@@ -2,6 +2,7 @@ package userspace
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -41,6 +42,8 @@ type Interface struct {
 	// RXCompensation is taken from hardware receive timestamps, and
 	// TXCompensation is added to hardware transmit timestamps.
 	RXCompensation, TXCompensation time.Duration
+	// ReplyByRoute has the workers send by the host's routes, with software timestamps.
+	ReplyByRoute bool
 }
 
 // workerSetup is what an interface's workers have in common.
@@ -66,16 +69,16 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 		return nil, err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	queues, err := nic.Queues(i.Ifindex)
-	for queue := 0; err == nil && queue < queues; queue++ {
-		var w *worker
-		w, err = s.newWorker(setup, queue)
-		if err == nil {
-			group.Go(func() error { return w.run(ctx) })
-		}
-	}
+	queues, _ := nic.Queues(i.Ifindex) // an interface that is gone has none
+	i.Maps.ExpectWorkers(queues)
+	next, err := s.startWorkers(ctx, group, setup, 0, queues)
 	if err != nil {
-		log.Warn("interleaved requests get basic replies on queues with no worker", "reason", err)
+		log.Warn("some queues have no worker, and are tried again; meanwhile XDP or the UDP socket answers", "reason", err)
+		setup.zeroCopy = false
+		group.Go(func() error {
+			s.retryWorkers(ctx, group, setup, next, queues)
+			return nil
+		})
 	}
 	if setup.pacer != nil {
 		group.Go(func() error { return setup.pacer.run(ctx) })
@@ -86,6 +89,30 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 		group.Go(func() error { return h.run(ctx) })
 	}
 	return group.Wait, nil
+}
+
+// startWorkers starts those from one queue to before another. It returns the first queue that failed, and why.
+func (s *Server) startWorkers(ctx context.Context, group *errgroup.Group, setup *workerSetup, from, to int) (int, error) {
+	for queue := from; queue < to; queue++ {
+		w, err := s.newWorker(setup, queue)
+		if err != nil {
+			return queue, err
+		}
+		group.Go(func() error { return w.run(ctx) })
+	}
+	return to, nil
+}
+
+func (s *Server) retryWorkers(ctx context.Context, group *errgroup.Group, setup *workerSetup, from, to int) {
+	for pause := time.Second; from < to; pause = min(2*pause, 30*time.Second) {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		from, _ = s.startWorkers(ctx, group, setup, from, to) // the reason has been logged, and status shows the lack
+	}
+	setup.log.Info("every queue has its worker now")
 }
 
 // setUpWorkers fails only if hardware timestamps are insisted on, and there are none.
@@ -113,6 +140,9 @@ func (s *Server) chooseTimestamps(setup *workerSetup, offer nic.Stamping) (err e
 	}
 	if setup.Timestamps == Software {
 		return nil
+	}
+	if setup.ReplyByRoute {
+		return errors.New("replies that follow the host's routes may leave by any card")
 	}
 	h, err := s.openHardware(setup.Interface, setup.name, &offer, setup.log)
 	if err != nil {

@@ -112,7 +112,7 @@ func (p *pacer) sendStamped(reply []byte, kind replyKind, now time.Time) {
 func (p *pacer) run(ctx context.Context) error {
 	defer p.close()
 	// Each reply that is sent gets a software timestamp at once, which ends the wait.
-	waiter, err := sock.NewWaiter(ctx, p.hardware.out.FD(), p.late.out.FD())
+	waiter, err := sock.NewWaiter(ctx, append(p.hardware.out.FDs(), p.late.out.FDs()...)...)
 	if err != nil {
 		return err
 	}

@@ -41,16 +41,26 @@ func (r *responder) begin() {
 	r.gate, r.secrets = r.server.gate.Load(), r.server.secrets.Load()
 	if r.socket != nil {
 		r.associations = r.socket.associated.Load()
+		r.socket.followTrafficClass(r.gate)
 	}
 	r.read(r.server)
 }
 
+// arrival is a datagram that has been let in.
+type arrival struct {
+	payload    []byte
+	sourcePort uint16
+	received   ntp.TAI
+	verdict    maps.Verdict
+}
+
 // respond returns the reply to a datagram, which lasts until the next call, or
 // counts why there is none and returns nil.
-func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI, kiss bool) ([]byte, ntp.Outcome) {
+func (r *responder) respond(a *arrival) ([]byte, ntp.Outcome) {
+	payload, received, kiss := a.payload, a.received, a.verdict.Kiss
 	request := &r.request
 	var proof proof
-	why := ntp.Parse(payload, sourcePort, r.gate.NTPv5(), request)
+	why := ntp.Parse(payload, a.sourcePort, r.gate.NTPv5(), request)
 	switch {
 	case why != bpf.None:
 	case !r.recent(received):
@@ -72,12 +82,12 @@ func (r *responder) respond(payload []byte, sourcePort uint16, received ntp.TAI,
 	)
 	// An interleaved reply's time only stands in for its stamp, so a worker's
 	// plain ones share a reading, a few at a time.
-	if r.shares--; r.shares < 0 || r.socket != nil || len(payload) > ntp.HeaderLen || !request.Origin.Saved() {
+	if r.shares--; r.shares < 0 || r.socket != nil || len(payload) > ntp.HeaderLen || !request.Origin.Saved() || a.verdict.Excess {
 		r.sending, r.shares = r.current(), 7
 	}
 	x := ntp.Exchange{
 		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.sending,
-		MinPoll: r.gate.MinPoll(), Kiss: kiss, NTPv5: r.gate.NTPv5(),
+		MinPoll: r.gate.MinPoll(), Kiss: kiss, Basic: a.verdict.Excess, NTPv5: r.gate.NTPv5(),
 	}
 	identity := r.identity
 	if proof.refused {

@@ -14,14 +14,11 @@ import (
 
 // Server is what the loops share. Call SetClock and SetGate before starting any.
 type Server struct {
-	time     atomic.Pointer[servedTime]
-	gate     atomic.Pointer[maps.Gate]
-	secrets  atomic.Pointer[Secrets]
-	screened atomic.Pointer[screened]
-	clocks   phc.Keeper
+	time    atomic.Pointer[servedTime]
+	gate    atomic.Pointer[maps.Gate]
+	secrets atomic.Pointer[Secrets]
+	clocks  phc.Keeper
 }
-
-type screened = func(ifindex uint32, asked netip.Addr) bool
 
 type servedTime struct {
 	clock    *ntp.Clock
@@ -57,6 +54,7 @@ func (s *Server) SetGate(gate *maps.Gate) { s.gate.Store(gate) }
 // SetSecrets makes every loop authenticate with new secrets.
 func (s *Server) SetSecrets(secrets Secrets) { s.secrets.Store(&secrets) }
 
-// SetScreened gives the socket a way to tell, by its device and its destination,
-// a request that XDP has already counted and charged for.
-func (s *Server) SetScreened(is func(ifindex uint32, asked netip.Addr) bool) { s.screened.Store(&is) }
+// SetScreened does nothing.
+//
+// Deprecated: XDP itself tells the socket which requests it has judged, in the tables that they share.
+func (s *Server) SetScreened(func(ifindex uint32, asked netip.Addr) bool) {}

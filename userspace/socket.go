@@ -25,18 +25,21 @@ type Socket struct {
 	fds      []int
 	counters bpf.Counters
 	// private means that it is only for our own associations.
-	private    bool
-	associated atomic.Pointer[associated]
+	private      bool
+	associated   atomic.Pointer[associated]
+	trafficClass atomic.Uint32
 }
 
 // maxDatagram is the longest request that the socket takes.
 const maxDatagram = 2048
 
+var wildcards = []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()}
+
 // Listen opens the port on every address, if nobody has it on any. Port 0
 // opens a socket that answers no request, and is only for Associate.
 func (s *Server) Listen(port uint16) (*Socket, error) {
 	socket := &Socket{server: s, private: port == 0}
-	for _, wildcard := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
+	for _, wildcard := range wildcards {
 		err := socket.bind(netip.AddrPortFrom(wildcard, port))
 		switch {
 		case err == nil, wildcard.Is6() && errors.Is(err, unix.EAFNOSUPPORT):
@@ -65,7 +68,7 @@ func (s *Socket) bind(address netip.AddrPort) error {
 	}
 	sock.GrowBuffers(fd, 1<<20)
 	s.fds = append(s.fds, fd)
-	if err := sock.ReportExtras(fd, address.Addr()); err != nil {
+	if err := sock.SendFromAnyAddress(fd, address.Addr()); err != nil {
 		return err
 	}
 	return unix.Bind(fd, to)
@@ -76,7 +79,22 @@ func (s *Socket) fdFor(addr netip.Addr) int {
 	if addr.Is4() {
 		return s.fds[0]
 	}
-	return append(s.fds[:len(s.fds):len(s.fds)], -1)[1]
+	if len(s.fds) < 2 {
+		return -1
+	}
+	return s.fds[1]
+}
+
+// followTrafficClass gives all that the socket sends a gate's DSCP.
+func (s *Socket) followTrafficClass(gate *maps.Gate) {
+	class := gate.TrafficClass()
+	if s.trafficClass.Load() == uint32(class) {
+		return
+	}
+	for _, family := range wildcards {
+		_ = sock.SetTrafficClass(s.fdFor(family), family, class) // the host may have no IPv6
+	}
+	s.trafficClass.Store(uint32(class))
 }
 
 // Close gives the port up. Run must have returned.

@@ -74,12 +74,12 @@ func (l *socketLoop) serve(m *sock.Message) bool {
 	if l.associations != nil && l.recent(received) && l.associations.receive(m.Data(), client.Addr(), l.clock.Time(received)) {
 		return false
 	}
-	why, kiss := l.screen(m, client, &control)
-	if why != bpf.None {
-		l.counters.Drop(why)
+	verdict := l.screen(m, client, &control)
+	if verdict.Refusal != bpf.None {
+		l.counters.Drop(verdict.Refusal)
 		return false
 	}
-	payload, outcome := l.respond(m.Data(), client.Port(), received, kiss)
+	payload, outcome := l.respond(&arrival{payload: m.Data(), sourcePort: client.Port(), received: received, verdict: verdict})
 	if payload == nil {
 		return false
 	}
@@ -95,31 +95,36 @@ func (l *socketLoop) serve(m *sock.Message) bool {
 	return outcome.Saved
 }
 
-// screen says why a datagram gets no further, or bpf.None.
-func (l *socketLoop) screen(m *sock.Message, client netip.AddrPort, control *sock.Control) (why bpf.Reason, kiss bool) {
+// screen judges a datagram, unless XDP has.
+func (l *socketLoop) screen(m *sock.Message, client netip.AddrPort, control *sock.Control) maps.Verdict {
 	// The stack lets a loopback or own source through only from this host.
 	fromHere := client.Addr().IsLoopback() || client.Addr() == control.Asked
 	switch {
 	case m.Truncated() || len(m.Data()) == 0:
-		return bpf.Malformed, false
-	case l.socket.private, !control.Unicast && !l.answersManycast(m.Data()[0], control.Asked):
-		return bpf.NotLocal, false
+		return maps.Verdict{Refusal: bpf.Malformed}
+	case l.socket.private || !l.serves(m.Data()[0], control):
+		return maps.Verdict{Refusal: bpf.NotLocal}
 	case !fromHere && !frame.CanTakeReply(client, control.Asked):
-		return bpf.BadSource, false
+		return maps.Verdict{Refusal: bpf.BadSource}
 	}
 	flags := m.Data()[0]
-	if screened := l.server.screened.Load(); screened != nil && (*screened)(control.Ifindex, control.Asked) && control.Unicast && !control.Extras && !fromHere {
-		// The rules again cost little, and cover whatever got round XDP.
-		if ntp.IsRequest(flags, client.Port()) && !l.gate.Allows(client.Addr()) {
-			return bpf.Denied, false
-		}
-		return bpf.None, false
+	verdict, judged := l.shared.TakeReceipt(client, flags, l.now.TAI)
+	if judged {
+		return verdict
 	}
 	atomic.AddUint64(&l.counters.Arrivals[flags%bpf.ArrivalKinds], 1)
 	if !ntp.IsRequest(flags, client.Port()) {
-		return bpf.None, false
+		return maps.Verdict{}
 	}
-	return l.shared.Admit(l.gate, client.Addr(), l.now.TAI, l.counters)
+	return l.shared.Judge(l.gate, client.Addr(), l.now.TAI, l.counters)
+}
+
+// serves reports whether we answer at the address that was asked.
+func (l *socketLoop) serves(flags byte, control *sock.Control) bool {
+	if control.Unicast {
+		return l.gate.Serves(control.Asked)
+	}
+	return l.answersManycast(flags, control.Asked)
 }
 
 // answersManycast follows RFC 4330 section 6: only a client, and only while we are synchronised.

@@ -3,6 +3,7 @@ package userspace
 import (
 	"encoding/binary"
 	"log/slog"
+	"net/netip"
 	"os"
 	"testing"
 	"time"
@@ -71,7 +72,7 @@ func TestWorkerDoesNotAllocate(t *testing.T) {
 		a.Maps.PublishClock(s.Clock())
 		host, err := hostaddr.Read()
 		if err == nil {
-			err = host.Apply(a.Ifindex, a.Maps)
+			err = host.Apply(a.Ifindex, a.Maps, netip.Addr.IsValid)
 		}
 		if err == nil {
 			worker, err = s.newWorker(&workerSetup{Interface: &Interface{Ifindex: a.Ifindex, Maps: a.Maps}, log: slog.Default(), software: stamp.Software}, 0)
@@ -95,7 +96,7 @@ func TestSocketDoesNotAllocate(t *testing.T) {
 }
 
 func TestAWorkerWaitsOutALongPoll(t *testing.T) {
-	var a astray
+	var a lostRedirects
 	now := time.Now()
 	for look := range 100 {
 		if a.note(now.Add(time.Duration(look) * time.Millisecond)) {
@@ -104,6 +105,10 @@ func TestAWorkerWaitsOutALongPoll(t *testing.T) {
 	}
 	if !a.note(now.Add(2 * time.Second)) {
 		t.Error("it never gives up")
+	}
+	first := a.pause(now)
+	if a.pauseIsOver(now.Add(first/2)) || !a.pauseIsOver(now.Add(first)) || a.note(now.Add(first)) || a.pause(now) <= first {
+		t.Errorf("it does not try again, or not ever more seldom: %+v", a)
 	}
 }
 
@@ -132,13 +137,13 @@ func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
 		r := responder{server: synchronisedServer(), counters: new(bpf.Counters)}
 		change(r.server.Clock())
 		r.begin()
-		payload, _ := r.respond(request, 40123, r.now.TAI, false)
+		payload, _ := r.respond(&arrival{payload: request, received: r.now.TAI})
 		var reply ntp.Header
 		if reply.Decode(payload); reply.Leap != ntp.LeapUnsynchronised || reply.Stratum != 0 || reply.Receive.Sub(ntp.FromTime(r.now.Wall())).Abs() > 2 {
 			t.Errorf("%s: %+v", name, reply)
 		}
 		for _, shift := range []time.Duration{-37 * time.Second, time.Second} {
-			if payload, _ := r.respond(request, 40123, r.now.TAI.Add(shift), false); payload != nil {
+			if payload, _ := r.respond(&arrival{payload: request, received: r.now.TAI.Add(shift)}); payload != nil {
 				t.Errorf("%s: a request received %s from now was answered", name, shift)
 			}
 		}

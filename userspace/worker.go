@@ -16,11 +16,11 @@ import (
 // authenticated requests, and version 5's less common ones.
 type worker struct {
 	responder
-	ring   *xsk.Socket
-	queue  maps.Queue
-	taken  uint64
-	astray astray
-	log    *slog.Logger
+	ring  *xsk.Socket
+	queue maps.Queue
+	taken uint64
+	lost  lostRedirects
+	log   *slog.Logger
 
 	// stamped is for replies whose pairs were saved, and plain for the rest.
 	stamped, plain outbox
@@ -47,9 +47,13 @@ func (s *Server) newWorker(setup *workerSetup, queue int) (*worker, error) {
 		w.nic = setup.Maps
 		kind |= stamp.Hardware
 	}
-	w.plain.Transmitter, err = stamp.NewPacketSocket(setup.Ifindex, xsk.Batch, stamp.None)
+	open := stamp.NewPacketSocket
+	if setup.ReplyByRoute {
+		open = stamp.NewRouted
+	}
+	w.plain.Transmitter, err = open(setup.Ifindex, xsk.Batch, stamp.None)
 	if err == nil {
-		w.stamped.Transmitter, err = stamp.NewPacketSocket(setup.Ifindex, xsk.Batch, kind)
+		w.stamped.Transmitter, err = open(setup.Ifindex, xsk.Batch, kind)
 	}
 	if err == nil {
 		w.queue, err = setup.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog)
@@ -82,7 +86,7 @@ func (w *worker) close() {
 func (w *worker) run(ctx context.Context) error {
 	defer w.close()
 	defer w.drain()
-	waiter, err := sock.NewWaiter(ctx, w.ring.FD(), w.stamped.FD())
+	waiter, err := sock.NewWaiter(ctx, append(w.stamped.FDs(), w.ring.FD())...)
 	if err != nil {
 		return err
 	}
@@ -92,15 +96,12 @@ func (w *worker) run(ctx context.Context) error {
 	for pause := soon; ctx.Err() == nil; {
 		redirected := w.queue.Redirected()
 		if w.serveBatch() {
-			pause, w.astray = soon, astray{}
+			pause, w.lost.looks = soon, 0
 			continue
 		}
 		// The ring is empty, so whatever was counted in and has not come was
 		// dropped on the way, or is about to arrive: neither is a backlog.
-		if int64(redirected-w.taken) > 0 && w.astray.note(time.Now()) {
-			w.queue.Stop()
-			w.log.Warn("redirected requests never reach this worker, so XDP answers them; attach to the underlying interface")
-		}
+		w.watchRedirects(int64(redirected-w.taken) > 0)
 		w.taken = redirected
 		w.queue.SetTaken(redirected)
 		timeout := time.Second
@@ -114,20 +115,17 @@ func (w *worker) run(ctx context.Context) error {
 	return nil
 }
 
-// astray is the looks, since the last request came, that found others missing.
-// That goes on when a stacked device runs the program on another device than our socket's.
-type astray struct {
-	looks int
-	first time.Time
-}
-
-// note reports when it has gone on too long for the requests to be on their
-// way: they reach the ring only at the end of the driver's poll.
-func (a *astray) note(now time.Time) (hopeless bool) {
-	if a.looks++; a.looks == 1 {
-		a.first = now
+// watchRedirects has XDP answer for a while, if redirected requests keep going missing.
+func (w *worker) watchRedirects(missing bool) {
+	now := time.Now()
+	switch {
+	case w.lost.pauseIsOver(now):
+		w.queue.Resume(xsk.Backlog)
+	case missing && w.lost.note(now):
+		w.queue.Stop()
+		w.log.Warn("redirected requests do not reach this worker, so XDP answers them; if this is a stacked device, attach to the one below it",
+			"retry_in", w.lost.pause(now))
 	}
-	return a.looks >= 3 && now.Sub(a.first) >= time.Second
 }
 
 // drain answers the requests that were redirected before the program heard "stop".

@@ -23,23 +23,27 @@ func Digest() uint64 {
 
 // Names of the program and the maps. A map is pinned under its name.
 const (
-	Program        = xdpProgXdpntp
-	BoundProgram   = xdpProgXdpntpBound
-	NICClockMap    = xdpMapNicClock
-	TablesVariable = xdpVarTables
-	PoliciesMap    = xdpMapPolicies
-	KeyIDsMap      = xdpMapKeyIds
-	BucketsMap     = xdpMapBuckets
-	CensusMap      = xdpMapCensus
-	RulesMap       = xdpMapRules
-	AddressesMap   = xdpMapAddresses
-	ClockMap       = xdpMapClock
-	CountersMap    = xdpMapCpus
-	IdentityMap    = xdpMapIdentity
-	PairsMap       = xdpMapPairs
-	QueuesMap      = xdpMapQueues
-	SettingsMap    = xdpMapSettings
-	SocketsMap     = xdpMapSockets
+	Program          = xdpProgXdpntp
+	BoundProgram     = xdpProgXdpntpBound
+	FilterProgram    = xdpProgXdpntpFilter
+	ReceiptsMap      = xdpMapReceipts
+	ServedDevicesMap = xdpMapServedDevices
+	ServedRangesMap  = xdpMapServedRanges
+	NICClockMap      = xdpMapNicClock
+	TablesVariable   = xdpVarTables
+	PoliciesMap      = xdpMapPolicies
+	KeyIDsMap        = xdpMapKeyIds
+	BucketsMap       = xdpMapBuckets
+	CensusMap        = xdpMapCensus
+	RulesMap         = xdpMapRules
+	AddressesMap     = xdpMapAddresses
+	ClockMap         = xdpMapClock
+	CountersMap      = xdpMapCpus
+	IdentityMap      = xdpMapIdentity
+	PairsMap         = xdpMapPairs
+	QueuesMap        = xdpMapQueues
+	SettingsMap      = xdpMapSettings
+	SocketsMap       = xdpMapSockets
 )
 
 // StateMaps are the pinned maps that every layout has, each with the same format.
@@ -47,7 +51,7 @@ var StateMaps = []string{
 	IdentityMap, SettingsMap, ClockMap, NICClockMap, AddressesMap, QueuesMap, SocketsMap, CountersMap, PairsMap, BucketsMap, CensusMap,
 }
 
-// PolicyMaps are the pinned maps that layout 1 lacks.
+// PolicyMaps are pinned too. Layout 1 lacks them, and ReceiptsMap.
 var PolicyMaps = []string{PoliciesMap, RulesMap, KeyIDsMap}
 
 // The structs of bpf/layout.h.
@@ -64,6 +68,8 @@ type (
 	Policy       = xdpPolicy
 	Policies     = xdpPolicies
 	TableShape   = xdpTableShape
+	Prefix       = xdpPrefix
+	Receipts     = xdpReceipts
 	Sample       = xdpSample
 	Clock        = xdpClock
 	ClockSpan    = xdpClockSpan
@@ -104,6 +110,11 @@ const (
 	IdlePolicy            = uint32(xdpConstantIDLE_POLICY)
 	NoPort                = uint32(xdpConstantNO_PORT)
 	TopRuleLevels         = uint8(xdpConstantTOP_RULE_LEVELS)
+	ReceiptBits           = uint64(xdpConstantRECEIPT_BITS)
+	ReceiptExcess         = uint64(xdpConstantRECEIPT_EXCESS)
+	ReceiptTickBits       = uint64(xdpConstantRECEIPT_TICK_BITS)
+	HandoverExcess        = uint8(xdpConstantHANDOVER_EXCESS)
+	HandoverKiss          = uint8(xdpConstantHANDOVER_KISS)
 	SketchRegisters       = uint64(xdpConstantSKETCH_REGISTERS)
 	EpochBits             = uint64(xdpConstantEPOCH_BITS)
 	Samples               = uint64(xdpConstantSAMPLES)

@@ -29,6 +29,7 @@ const (
 	OverCap       = xdpReasonOVER_CAP
 	NeedsWorker   = xdpReasonNEEDS_WORKER
 	BadMAC        = xdpReasonBAD_MAC
+	ByRoute       = xdpReasonBY_ROUTE
 )
 
 // ReasonNames are the reasons as metrics and status show them.
@@ -54,6 +55,7 @@ var ReasonNames = map[Reason]string{
 	OverCap:       "over_cap",
 	NeedsWorker:   "needs_worker",
 	BadMAC:        "bad_mac",
+	ByRoute:       "by_route",
 }
 
 // Event is something counted that is not a packet's fate.

@@ -35,7 +35,7 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 		t.Fatal(err)
 	}
 	var out strings.Builder
-	for _, name := range slices.Concat(StateMaps, PolicyMaps) {
+	for _, name := range slices.Concat(StateMaps, PolicyMaps, []string{ReceiptsMap}) {
 		m := spec.Maps[name]
 		fmt.Fprintf(&out, "%s %s key %d value %d entries %d\n", name, m.Type, m.KeySize, m.ValueSize, m.MaxEntries)
 		describe(&out, name, m.Value)

@@ -120,6 +120,9 @@ const (
 	xdpConstantNO_PORT                 xdpConstant = 65536
 	xdpConstantTOP_RULE_LEVELS         xdpConstant = 6
 	xdpConstantMAX_RULE_LEVELS         xdpConstant = 28
+	xdpConstantRECEIPT_BITS            xdpConstant = 16
+	xdpConstantRECEIPT_EXCESS          xdpConstant = 32768
+	xdpConstantRECEIPT_TICK_BITS       xdpConstant = 30
 	xdpConstantSKETCH_REGISTERS        xdpConstant = 1024
 	xdpConstantEPOCH_BITS              xdpConstant = 36
 	xdpConstantSAMPLES                 xdpConstant = 16384
@@ -140,6 +143,9 @@ const (
 	xdpConstantSMEAR_IDLE              xdpConstant = 1
 	xdpConstantSMEAR_ACTIVE            xdpConstant = 2
 	xdpConstantMAX_REQUEST_LEN         xdpConstant = 1472
+	xdpConstantMAX_HANDOVER_LEN        xdpConstant = 1664
+	xdpConstantHANDOVER_EXCESS         xdpConstant = 1
+	xdpConstantHANDOVER_KISS           xdpConstant = 2
 	xdpConstantWORKER_PATIENCE_NS      xdpConstant = 20000000
 	xdpConstantMAX_STAMP_AGE_NS        xdpConstant = 10000000
 	xdpConstantREPLY_TTL               xdpConstant = 64
@@ -245,12 +251,15 @@ type xdpPolicies struct {
 type xdpPolicy struct {
 	_            structs.HostLayout
 	Port         uint32
-	Slot         uint32
+	Slot         uint8
+	TrafficClass uint8
+	ByRoute      uint8
+	OwnSocket    uint8
 	Restricts    uint8
 	MinPoll      int8
 	V5           uint8
-	Keys         uint8
 	Nts          uint8
+	Unused1      uint8
 	DropControl  uint8
 	RuleLevels   uint8
 	AllowFirst   uint8
@@ -262,8 +271,14 @@ type xdpPolicy struct {
 	KissBelow    uint64
 	CapInterval  uint64
 	CapCredit    uint64
-	Unused       [12]uint64
+	Unused2      [12]uint64
 	TopRules     [64]xdpBoundary
+}
+
+type xdpPrefix struct {
+	_       structs.HostLayout
+	Length  uint32
+	Address [16]uint8
 }
 
 type xdpQueue struct {
@@ -306,7 +321,13 @@ const (
 	xdpReasonOVER_CAP      xdpReason = 19
 	xdpReasonNEEDS_WORKER  xdpReason = 20
 	xdpReasonBAD_MAC       xdpReason = 21
+	xdpReasonBY_ROUTE      xdpReason = 22
 )
+
+type xdpReceipts struct {
+	_     structs.HostLayout
+	Words [65536]uint64
+}
 
 type xdpSample struct {
 	_       structs.HostLayout
@@ -325,7 +346,8 @@ type xdpSettings struct {
 	ProgramDigest uint64
 	ProgramId     uint32
 	ProgramBound  uint32
-	Unused        [4]uint64
+	Queues        uint64
+	Unused        [3]uint64
 	Slots         [16]xdpLocal
 }
 
@@ -352,11 +374,15 @@ const (
 	xdpMapPairs          = "pairs"
 	xdpMapPolicies       = "policies"
 	xdpMapQueues         = "queues"
+	xdpMapReceipts       = "receipts"
 	xdpMapRules          = "rules"
+	xdpMapServedDevices  = "served_devices"
+	xdpMapServedRanges   = "served_ranges"
 	xdpMapSettings       = "settings"
 	xdpMapSockets        = "sockets"
 	xdpProgXdpntp        = "xdpntp"
 	xdpProgXdpntpBound   = "xdpntp_bound"
+	xdpProgXdpntpFilter  = "xdpntp_filter"
 	xdpVarExportConstant = "export_constant"
 	xdpVarExportEvent    = "export_event"
 	xdpVarExportReason   = "export_reason"
@@ -405,29 +431,33 @@ type xdpSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpProgramSpecs struct {
-	Xdpntp      *ebpf.ProgramSpec `ebpf:"xdpntp"`
-	XdpntpBound *ebpf.ProgramSpec `ebpf:"xdpntp_bound"`
+	Xdpntp       *ebpf.ProgramSpec `ebpf:"xdpntp"`
+	XdpntpBound  *ebpf.ProgramSpec `ebpf:"xdpntp_bound"`
+	XdpntpFilter *ebpf.ProgramSpec `ebpf:"xdpntp_filter"`
 }
 
 // xdpMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpMapSpecs struct {
-	Addresses *ebpf.MapSpec `ebpf:"addresses"`
-	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
-	Census    *ebpf.MapSpec `ebpf:"census"`
-	Clock     *ebpf.MapSpec `ebpf:"clock"`
-	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
-	FrameCopy *ebpf.MapSpec `ebpf:"frame_copy"`
-	Identity  *ebpf.MapSpec `ebpf:"identity"`
-	KeyIds    *ebpf.MapSpec `ebpf:"key_ids"`
-	NicClock  *ebpf.MapSpec `ebpf:"nic_clock"`
-	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
-	Policies  *ebpf.MapSpec `ebpf:"policies"`
-	Queues    *ebpf.MapSpec `ebpf:"queues"`
-	Rules     *ebpf.MapSpec `ebpf:"rules"`
-	Settings  *ebpf.MapSpec `ebpf:"settings"`
-	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
+	Addresses     *ebpf.MapSpec `ebpf:"addresses"`
+	Buckets       *ebpf.MapSpec `ebpf:"buckets"`
+	Census        *ebpf.MapSpec `ebpf:"census"`
+	Clock         *ebpf.MapSpec `ebpf:"clock"`
+	Cpus          *ebpf.MapSpec `ebpf:"cpus"`
+	FrameCopy     *ebpf.MapSpec `ebpf:"frame_copy"`
+	Identity      *ebpf.MapSpec `ebpf:"identity"`
+	KeyIds        *ebpf.MapSpec `ebpf:"key_ids"`
+	NicClock      *ebpf.MapSpec `ebpf:"nic_clock"`
+	Pairs         *ebpf.MapSpec `ebpf:"pairs"`
+	Policies      *ebpf.MapSpec `ebpf:"policies"`
+	Queues        *ebpf.MapSpec `ebpf:"queues"`
+	Receipts      *ebpf.MapSpec `ebpf:"receipts"`
+	Rules         *ebpf.MapSpec `ebpf:"rules"`
+	ServedDevices *ebpf.MapSpec `ebpf:"served_devices"`
+	ServedRanges  *ebpf.MapSpec `ebpf:"served_ranges"`
+	Settings      *ebpf.MapSpec `ebpf:"settings"`
+	Sockets       *ebpf.MapSpec `ebpf:"sockets"`
 }
 
 // xdpVariableSpecs contains global variables before they are loaded into the kernel.
@@ -460,21 +490,24 @@ func (o *xdpObjects) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpMaps struct {
-	Addresses *ebpf.Map `ebpf:"addresses"`
-	Buckets   *ebpf.Map `ebpf:"buckets"`
-	Census    *ebpf.Map `ebpf:"census"`
-	Clock     *ebpf.Map `ebpf:"clock"`
-	Cpus      *ebpf.Map `ebpf:"cpus"`
-	FrameCopy *ebpf.Map `ebpf:"frame_copy"`
-	Identity  *ebpf.Map `ebpf:"identity"`
-	KeyIds    *ebpf.Map `ebpf:"key_ids"`
-	NicClock  *ebpf.Map `ebpf:"nic_clock"`
-	Pairs     *ebpf.Map `ebpf:"pairs"`
-	Policies  *ebpf.Map `ebpf:"policies"`
-	Queues    *ebpf.Map `ebpf:"queues"`
-	Rules     *ebpf.Map `ebpf:"rules"`
-	Settings  *ebpf.Map `ebpf:"settings"`
-	Sockets   *ebpf.Map `ebpf:"sockets"`
+	Addresses     *ebpf.Map `ebpf:"addresses"`
+	Buckets       *ebpf.Map `ebpf:"buckets"`
+	Census        *ebpf.Map `ebpf:"census"`
+	Clock         *ebpf.Map `ebpf:"clock"`
+	Cpus          *ebpf.Map `ebpf:"cpus"`
+	FrameCopy     *ebpf.Map `ebpf:"frame_copy"`
+	Identity      *ebpf.Map `ebpf:"identity"`
+	KeyIds        *ebpf.Map `ebpf:"key_ids"`
+	NicClock      *ebpf.Map `ebpf:"nic_clock"`
+	Pairs         *ebpf.Map `ebpf:"pairs"`
+	Policies      *ebpf.Map `ebpf:"policies"`
+	Queues        *ebpf.Map `ebpf:"queues"`
+	Receipts      *ebpf.Map `ebpf:"receipts"`
+	Rules         *ebpf.Map `ebpf:"rules"`
+	ServedDevices *ebpf.Map `ebpf:"served_devices"`
+	ServedRanges  *ebpf.Map `ebpf:"served_ranges"`
+	Settings      *ebpf.Map `ebpf:"settings"`
+	Sockets       *ebpf.Map `ebpf:"sockets"`
 }
 
 func (m *xdpMaps) Close() error {
@@ -491,7 +524,10 @@ func (m *xdpMaps) Close() error {
 		m.Pairs,
 		m.Policies,
 		m.Queues,
+		m.Receipts,
 		m.Rules,
+		m.ServedDevices,
+		m.ServedRanges,
 		m.Settings,
 		m.Sockets,
 	)
@@ -511,14 +547,16 @@ type xdpVariables struct {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpPrograms struct {
-	Xdpntp      *ebpf.Program `ebpf:"xdpntp"`
-	XdpntpBound *ebpf.Program `ebpf:"xdpntp_bound"`
+	Xdpntp       *ebpf.Program `ebpf:"xdpntp"`
+	XdpntpBound  *ebpf.Program `ebpf:"xdpntp_bound"`
+	XdpntpFilter *ebpf.Program `ebpf:"xdpntp_filter"`
 }
 
 func (p *xdpPrograms) Close() error {
 	return _XdpClose(
 		p.Xdpntp,
 		p.XdpntpBound,
+		p.XdpntpFilter,
 	)
 }
 

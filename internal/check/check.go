@@ -59,6 +59,7 @@ func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 		judge("kernel", "Linux "+unix.ByteSliceToString(kernel.Release[:])+" takes the program", Blocked, loader.ProbeKernel()),
 		judge("pins", c.PinDir+" is on a BPF filesystem", Limited, loader.ProbePinDir(c.PinDir)),
 		judge("af_xdp", "workers can serve interleaved requests", Limited, probeAFXDP()),
+		judge("filter", "the kernel can judge what reaches the time daemon past XDP", Limited, probeFilter()),
 		port(c.Port),
 		source(ctx, c.SourceSpec()),
 	}
@@ -68,7 +69,7 @@ func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 			findings = append(findings, f)
 		}
 	}
-	return findings, nil
+	return append(findings, Hazards(interfaces, c)...), nil
 }
 
 func probeAFXDP() error {
@@ -77,6 +78,14 @@ func probeAFXDP() error {
 		return fmt.Errorf("interleaved requests will get basic replies: an AF_XDP socket takes CAP_NET_RAW and CONFIG_XDP_SOCKETS: %w", err)
 	}
 	return unix.Close(fd)
+}
+
+func probeFilter() error {
+	err := loader.ProbeFilter()
+	if err != nil {
+		return fmt.Errorf("%s; %w", NoFilter, err)
+	}
+	return nil
 }
 
 func port(number uint16) Finding {

@@ -18,6 +18,12 @@ import (
 // ModeOff is the --xdp-mode that uses no BPF at all.
 const ModeOff = "off"
 
+// The values of --reply-path.
+const (
+	ReplyByArrival = "arrival"
+	ReplyByRoute   = "route"
+)
+
 // Config is every setting of `serve`. The other commands take those that concern them.
 type Config struct {
 	// File is where the settings came from, if not from flags alone.
@@ -29,6 +35,7 @@ type Config struct {
 	PinDir        string
 	Source        string
 	Holdover      time.Duration
+	ReplyPath     string
 	maps.Policy
 	maps.Sizes
 
@@ -56,6 +63,9 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.PinDir, "pin-dir", loader.DefaultPinDir, "`FOLDER` on a BPF filesystem for the program's pins")
 	f.StringVar(&c.XDPMode, "xdp-mode", string(loader.Auto), "`MODE` of XDP: auto, native, generic, or off to serve from the UDP socket alone")
 	f.Uint16Var(&c.Port, "port", ntp.Port, "UDP `PORT` to serve")
+	f.Var((*prefixes)(&c.Addresses), "address", "serve only this address or `CIDR` of the host's, and pass the rest; repeat for several")
+	f.StringVar(&c.ReplyPath, "reply-path", ReplyByArrival, "`WAY` that replies leave: arrival, or route to follow the host's routes, which is slower")
+	f.IntVar(&c.DSCP, "dscp", 0, "put this DSCP `VALUE` in every NTP packet that is sent")
 	f.StringVar(&c.Source, "source", "auto", "`SOURCE` of time: auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM]")
 	f.DurationVar(&c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
 	f.BoolVar(&c.DropControl, "drop-control", false, "drop modes 6 and 7 (ntpq, ntpdc) instead of passing them to the host")

@@ -87,6 +87,7 @@ func load(folder, path string, command *pflag.FlagSet) (c *Config, err error) {
 		}
 		*value = resolve(folder, *value)
 	}
+	c.ReplyByRoute = c.ReplyPath == ReplyByRoute
 	key, err := c.validate()
 	switch line := lines[key]; {
 	case err == nil:

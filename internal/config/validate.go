@@ -16,6 +16,9 @@ import (
 // MaxRules is the most --allow and --deny prefixes together.
 const MaxRules = 500_000
 
+// maxAddresses is the most --address prefixes. The socket goes through them for each request.
+const maxAddresses = 1024
+
 // ErrNoInterface means that no interface was named.
 var ErrNoInterface = errors.New("no interface given; name one with -i, as in -i eth0")
 
@@ -34,6 +37,10 @@ func (c *Config) validate() (key string, err error) {
 		{"xdp-mode", oneOf(c.XDPMode, "auto", "native", "generic", ModeOff)},
 		{"source", sourceErr},
 		{"port", within(c.Port, 1, 65535)},
+		{"address", unless(len(c.Addresses) <= maxAddresses, fmt.Sprintf("there are %d, and the limit is %d; use a prefix", len(c.Addresses), maxAddresses))},
+		{"reply-path", oneOf(c.ReplyPath, ReplyByArrival, ReplyByRoute)},
+		{"reply-path", unless(!c.ReplyByRoute || c.Timestamps != "hardware", "a routed reply has software timestamps; use timestamps = \"auto\"")},
+		{"dscp", within(c.DSCP, 0, 63)},
 		{"holdover", within(c.Holdover, time.Second, 720*time.Hour)},
 		{"interface", unless(!slices.Contains(c.Interfaces, ""), "a name is empty")},
 		{"interface-wait", within(c.InterfaceWait, 0, 720*time.Hour)},

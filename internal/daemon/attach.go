@@ -20,6 +20,7 @@ func Attach(ctx context.Context, c *config.Config, log *slog.Logger) ([]*loader.
 	if c.XDPMode == config.ModeOff {
 		return nil, errors.New("--xdp-mode off leaves nothing to attach; use `xdpntp serve` for the UDP socket alone")
 	}
+	warnOfHazards(c, log)
 	tracker := clock.NewTracker(c.SourceSpec(), c.Holdover, 0, log)
 	defer tracker.Close()
 	options := loaderOptions(c, c.Compile(), firstState(ctx, tracker))
@@ -60,7 +61,7 @@ func loaderOptions(c *config.Config, gate *maps.Gate, state stateFunc) loader.Op
 			}
 			forgetPairsOnJump(a.Maps.Pairs(), a.Maps.Clock(), next)
 			a.Maps.PublishClock(next)
-			return host.Apply(a.Ifindex, a.Maps)
+			return host.Apply(a.Ifindex, a.Maps, gate.Serves)
 		},
 	}
 }

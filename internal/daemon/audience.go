@@ -2,9 +2,13 @@ package daemon
 
 import (
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"strings"
 
+	"xdpntp/internal/check"
+	"xdpntp/internal/config"
+	"xdpntp/internal/nic"
 	"xdpntp/maps"
 )
 
@@ -29,6 +33,9 @@ func Audience(p *maps.Policy) string {
 	if len(p.Deny) > 0 {
 		who += " except " + list(p.Deny)
 	}
+	if len(p.Addresses) > 0 {
+		who += ", at " + list(p.Addresses)
+	}
 	limits := "with no rate limit"
 	if p.RateLimit > 0 {
 		limits = fmt.Sprintf("at up to %g requests a second each", p.RateLimit)
@@ -37,4 +44,13 @@ func Audience(p *maps.Policy) string {
 		limits += fmt.Sprintf(", and %g a second in all", p.MaxReplies)
 	}
 	return fmt.Sprintf("serving %s, %s; XDP comes before the firewall and the host daemon's own rules", who, limits)
+}
+
+// warnOfHazards logs what on this host would keep replies from their clients, or requests from their server.
+func warnOfHazards(c *config.Config, log *slog.Logger) {
+	present, _ := presentInterfaces(c.Interfaces) // a missing one has its own warning
+	interfaces, _ := nic.Resolve(present)
+	for _, f := range check.Hazards(interfaces, c) {
+		log.Warn(f.Detail, "interface", f.Interface)
+	}
 }

@@ -21,6 +21,7 @@ import (
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
 	"xdpntp/internal/privilege"
+	"xdpntp/loader"
 	"xdpntp/maps"
 	"xdpntp/userspace"
 )
@@ -40,7 +41,9 @@ type daemon struct {
 	socket *userspace.Socket
 	// spareSocket is for peers and broadcasts, when the port is not ours.
 	spareSocket *userspace.Socket
-	secrets     secrets
+	// filter is nil if the port is ours, or the kernel cannot have one.
+	filter  *loader.Filter
+	secrets secrets
 	interfaces
 
 	tracker  *clock.Tracker
@@ -136,6 +139,10 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	socketErr := errors.New("--socket=false leaves the UDP port alone")
+	if c.Socket {
+		d.socket, socketErr = d.server.Listen(c.Port)
+	}
 	if d.secrets, d.gate, err = d.openSecrets(ctx, c); err != nil {
 		return err
 	}
@@ -146,10 +153,6 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 		listener, err = new(net.ListenConfig).Listen(ctx, "tcp", c.Metrics)
 	}
 	metricsErr := err
-	socketErr := errors.New("--socket=false leaves the UDP port alone")
-	if c.Socket {
-		d.socket, socketErr = d.server.Listen(c.Port)
-	}
 
 	d.server.SetGate(d.gate)
 	d.tracker = d.newTracker()
@@ -171,7 +174,11 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 			return err
 		}
 	}
+	d.startFilter()
 	d.followAddresses()
+	if d.xdp {
+		warnOfHazards(c, d.log)
+	}
 	if err := d.dropPrivileges(user); err != nil {
 		return err
 	}
@@ -205,6 +212,9 @@ func (d *daemon) close() {
 	defer d.mu.Unlock()
 	if socket := cmp.Or(d.socket, d.spareSocket); socket != nil {
 		socket.Close()
+	}
+	if d.filter != nil {
+		d.filter.Close()
 	}
 	if d.shared != nil {
 		d.shared.Close()

@@ -157,11 +157,10 @@ func (d *daemon) retryInterfaces() {
 func (d *daemon) followAddresses() {
 	host, err := hostaddr.Read()
 	if err == nil {
-		var indexes []int
 		for _, s := range d.served {
-			indexes, err = append(indexes, s.Ifindex), errors.Join(err, host.Apply(s.Ifindex, s.Maps))
+			err = errors.Join(err, host.Apply(s.Ifindex, s.Maps, d.gate.Serves))
 		}
-		d.server.SetScreened(host.Screened(indexes))
+		err = errors.Join(err, d.scopeFilter(host))
 	}
 	if err != nil {
 		d.log.Error("the program's addresses are out of date", "reason", err)

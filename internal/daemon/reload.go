@@ -23,6 +23,9 @@ func (d *daemon) reload(ctx context.Context, load config.Loader) {
 		d.log.Error("not reloaded; the running configuration stays", "reason", err)
 		return
 	}
+	if d.xdp {
+		warnOfHazards(next, d.log)
+	}
 	d.log.Info(Audience(&next.Policy))
 	d.log.Info("reloaded")
 }
@@ -46,12 +49,17 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	for _, s := range d.served {
 		attachments = append(attachments, s.Attachment)
 	}
-	if err := loader.Reload(attachments, gate); err != nil {
+	commitFilter, err := d.stageFilter(gate)
+	if err == nil {
+		err = loader.Reload(attachments, gate)
+	}
+	if err != nil {
 		if secrets.listener != nil {
 			secrets.listener.Close()
 		}
 		return err
 	}
+	commitFilter()
 	d.mu.Lock()
 	d.config, d.gate, d.secrets = next, gate, secrets
 	d.mu.Unlock()
@@ -63,7 +71,7 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	} else if next.Holdover != old.Holdover {
 		d.changeHoldover(ctx)
 	}
-	if next.ZeroCopy != old.ZeroCopy || next.RXCompensation != old.RXCompensation || next.TXCompensation != old.TXCompensation {
+	if next.ZeroCopy != old.ZeroCopy || next.ReplyByRoute != old.ReplyByRoute || next.RXCompensation != old.RXCompensation || next.TXCompensation != old.TXCompensation {
 		for _, s := range d.served {
 			d.restartWorkers(s)
 		}

@@ -32,6 +32,13 @@ func (d *daemon) report() (*status.Report, error) {
 	if d.socket != nil {
 		report.Socket = &status.Socket{Port: d.config.Port, Counters: status.DescribeCounters(d.socket.Counters())}
 	}
+	if d.filter != nil {
+		counters, _, err := d.filter.Maps.Counters()
+		if err != nil {
+			return nil, err
+		}
+		report.Filter = new(status.DescribeCounters(counters))
+	}
 	if socket := cmp.Or(d.socket, d.spareSocket); socket != nil {
 		for _, peer := range socket.Peers() {
 			report.Peers = append(report.Peers, describePeer(peer))

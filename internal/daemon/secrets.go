@@ -96,6 +96,7 @@ func (d *daemon) openSecrets(ctx context.Context, c *config.Config) (s secrets, 
 	}
 	policy := c.Policy
 	policy.KeyIDs, policy.NTS = s.keys.IDs(), s.certificate != nil
+	policy.OwnSocket = d.socket != nil
 	return s, policy.Compile(), nil
 }
 
@@ -142,5 +143,5 @@ func (d *daemon) refreshSecrets() {
 		d.log.Warn("the rotated NTS cookie keys are not stored; they can be derived again", "reason", err)
 	}
 	d.server.SetSecrets(userspace.Secrets{Keys: s.keys, Cookies: ring})
-	d.ke.Configure(&nts.KESettings{Certificate: s.certificate, Ring: ring, Allows: d.gate.Allows, NTPPort: c.Port, NTPv5: c.NTPv5})
+	d.ke.Configure(&nts.KESettings{Certificate: s.certificate, Ring: ring, Allows: d.gate.Allows, Serves: d.gate.Serves, NTPPort: c.Port, NTPv5: c.NTPv5})
 }

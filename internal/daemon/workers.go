@@ -21,6 +21,7 @@ func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error 
 	wait, err := d.server.Start(ctx, userspace.Interface{
 		Ifindex: s.Ifindex, Maps: s.Maps, HardwareRX: s.HardwareRX, Timestamps: timestamps,
 		ZeroCopy: zeroCopy, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
+		ReplyByRoute: c.ReplyByRoute,
 	}, log)
 	if err != nil {
 		cancel()

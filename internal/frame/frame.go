@@ -142,6 +142,9 @@ func (d *Datagram) addresses() []byte {
 	return d.frame[d.ip+12 : d.udp]
 }
 
+// Packet returns the frame from its IP header on.
+func (d *Datagram) Packet() []byte { return d.frame[d.ip:] }
+
 // SourcePort returns the sender's port.
 func (d *Datagram) SourcePort() uint16 { return binary.BigEndian.Uint16(d.frame[d.udp:]) }
 

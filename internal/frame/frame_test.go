@@ -31,7 +31,7 @@ func TestTurnAroundAtEveryLength(t *testing.T) {
 				t.Fatalf("%+v reads as %q, from %s to %s", p, bpf.ReasonNames[why], d.Source(), d.Destination())
 			}
 			reply := bytes.Repeat([]byte{byte(n)}, n)
-			if got, want := d.TurnAround(reply), p.Reversed(reply).Frame(); !bytes.Equal(got, want) {
+			if got, want := d.TurnAround(reply, 0), p.Reversed(reply).Frame(); !bytes.Equal(got, want) {
 				t.Fatalf("got\n%x, want\n%x", got, want)
 			}
 		}
@@ -60,7 +60,7 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		from, to := request.Source(), request.Destination()
-		turned := request.TurnAround(request.Payload)
+		turned := request.TurnAround(request.Payload, data[0])
 		if why := reply.Parse(turned); why != bpf.None || reply.Source() != to || reply.Destination() != from || len(turned) > len(data) {
 			t.Fatalf("%x became %x", data, turned)
 		}

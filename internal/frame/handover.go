@@ -2,10 +2,16 @@ package frame
 
 import "encoding/binary"
 
+// Handover is what the program tells a worker of a request.
+type Handover struct {
+	ReceivedTAI uint64
+	Flags       uint8
+}
+
 // ParseHandover reads a frame that the program has checked and sent to a worker.
-// Two of its header words hold its receive time, as bpf/handover.h describes;
-// TurnAround writes both anew.
-func (d *Datagram) ParseHandover(frame []byte) (receivedTAI uint64, ok bool) {
+// The handover is in header fields, as bpf/handover.h describes, which TurnAround
+// writes anew.
+func (d *Datagram) ParseHandover(frame []byte) (h Handover, ok bool) {
 	at, kind := skipEthernet(frame)
 	d.frame, d.ip, d.IPv6 = frame, at, kind == etherIPv6
 	d.udp = at + ipv4Len
@@ -13,17 +19,17 @@ func (d *Datagram) ParseHandover(frame []byte) (receivedTAI uint64, ok bool) {
 		d.udp = at + ipv6Len
 	}
 	if kind != etherIPv4 && kind != etherIPv6 || len(frame) < d.udp+udpLen {
-		return 0, false
+		return h, false
 	}
 	ip, udp := frame[d.ip:d.udp], frame[d.udp:]
 	length := d.lengthByIP()
 	if length < udpLen || length > len(udp) {
-		return 0, false
+		return h, false
 	}
 	d.Payload = udp[udpLen:length]
-	high := binary.NativeEndian.Uint32(ip[4:])
+	high, flags := binary.NativeEndian.Uint32(ip[4:]), ip[8]
 	if d.IPv6 {
-		high = binary.NativeEndian.Uint32(ip)
+		high, flags = binary.NativeEndian.Uint32(ip), ip[7]
 	}
-	return uint64(high)<<32 | uint64(binary.NativeEndian.Uint32(udp[4:])), true
+	return Handover{ReceivedTAI: uint64(high)<<32 | uint64(binary.NativeEndian.Uint32(udp[4:])), Flags: flags}, true
 }

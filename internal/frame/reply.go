@@ -10,7 +10,7 @@ import (
 // TurnAround rewrites the frame, in place, to carry a payload back to its
 // sender, and returns it. The payload is no longer than the one it replaces.
 // VLAN tags stay as they came.
-func (d *Datagram) TurnAround(payload []byte) []byte {
+func (d *Datagram) TurnAround(payload []byte, trafficClass uint8) []byte {
 	// Reading a word just after writing a part of it stalls the processor, so
 	// all is summed before the frame is changed.
 	ip, udp := d.frame[d.ip:d.udp], d.frame[d.udp:d.udp+udpLen+len(payload)]
@@ -24,13 +24,13 @@ func (d *Datagram) TurnAround(payload []byte) []byte {
 	copy(udp[udpLen:], payload)
 
 	if d.IPv6 {
-		binary.BigEndian.PutUint32(ip, 6<<28) // no traffic class, no flow label
+		binary.BigEndian.PutUint32(ip, 6<<28|uint32(trafficClass)<<20) // no flow label
 		binary.BigEndian.PutUint32(ip[4:], length<<16|protoUDP<<8|uint32(bpf.ReplyTTL))
 		swap((*[16]byte)(ip[8:]), (*[16]byte)(ip[24:]))
 	} else {
-		first, third := 0x45<<24|(ipv4Len+length), uint32(bpf.ReplyTTL)<<24|protoUDP<<16
-		binary.BigEndian.PutUint32(ip, first)            // no TOS
-		binary.BigEndian.PutUint32(ip[4:], dontFragment) // and no ID
+		first, third := 0x45<<24|uint32(trafficClass)<<16|(ipv4Len+length), uint32(bpf.ReplyTTL)<<24|protoUDP<<16
+		binary.BigEndian.PutUint32(ip, first)
+		binary.BigEndian.PutUint32(ip[4:], dontFragment) // with no ID
 		binary.BigEndian.PutUint32(ip[8:], third|uint32(fold(addresses+uint64(first)+dontFragment+uint64(third))))
 		swap((*[4]byte)(ip[12:]), (*[4]byte)(ip[16:]))
 	}

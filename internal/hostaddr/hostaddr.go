@@ -14,10 +14,15 @@ import (
 	"xdpntp/maps"
 )
 
+// maxNesting is how deeply devices may be stacked.
+const maxNesting = 8
+
 // Host is the interfaces and addresses at one moment.
 type Host struct {
 	links     map[int]netlink.Link
 	addresses []netlink.Addr
+	// blocked has the bridge ports that are not forwarding.
+	blocked map[int]bool
 }
 
 // Read takes a snapshot.
@@ -26,14 +31,15 @@ func Read() (*Host, error) {
 	for attempt := 1; ; attempt++ {
 		links, err1 := netlink.LinkList()
 		addresses, err2 := netlink.AddrList(nil, netlink.FAMILY_ALL)
-		err := errors.Join(err1, err2)
+		blocked, err3 := blockedPorts()
+		err := errors.Join(err1, err2, err3)
 		if errors.Is(err, netlink.ErrDumpInterrupted) && attempt < attempts {
 			continue
 		}
 		if err != nil {
 			return nil, fmt.Errorf("listing this host's addresses: %w", err)
 		}
-		h := &Host{links: make(map[int]netlink.Link, len(links)), addresses: addresses}
+		h := &Host{links: make(map[int]netlink.Link, len(links)), addresses: addresses, blocked: blocked}
 		for _, link := range links {
 			h.links[link.Attrs().Index] = link
 		}
@@ -42,28 +48,29 @@ func Read() (*Host, error) {
 }
 
 // Apply tells one interface's program which addresses to answer for: all of the
-// host's, as Linux would, but link-local ones only on their own link.
-func (h *Host) Apply(ifindex int, set *maps.Set) error {
-	var mac net.HardwareAddr
-	if link := h.links[ifindex]; link != nil {
-		mac = link.Attrs().HardwareAddr
+// host's that serves accepts, as Linux would, but link-local ones only on their own link.
+func (h *Host) Apply(ifindex int, set *maps.Set, serves func(netip.Addr) bool) error {
+	link := h.links[ifindex]
+	if link == nil || !h.carriesTraffic(link) {
+		return set.SetAddresses(nil, nil)
 	}
+	mac := link.Attrs().HardwareAddr
 	// On a trunk, a frame with no tag for another device's address may have had one.
 	trunk := h.HasVLANs(ifindex)
 	var near, far []maps.Address
 	for _, a := range h.addresses {
 		addr, owner := addrOf(a), h.links[a.LinkIndex]
-		unproven := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0
-		if owner == nil || unproven || addr.IsLoopback() || addr.IsMulticast() {
+		if owner == nil || !usable(a) || !serves(addr) {
 			continue
 		}
+		// A VRRP backup keeps its address on a macvlan that is down. A reply from
+		// that MAC would draw the master's traffic here.
 		above, onVLAN := h.receivesFrom(owner, ifindex)
-		if !above && addr.IsLinkLocalUnicast() {
-			continue
-		}
-		if above {
+		above = above && (owner == link || !h.standsBy(owner))
+		switch {
+		case above:
 			near = append(near, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: owner.Attrs().HardwareAddr, OnVLAN: onVLAN})
-		} else {
+		case !addr.IsLinkLocalUnicast():
 			far = append(far, maps.Address{Addr: addr, Broadcast: broadcast(addr, a.Mask), MAC: mac, OnVLAN: trunk})
 		}
 	}
@@ -85,34 +92,40 @@ func addrOf(a netlink.Addr) netip.Addr {
 	return addr.Unmap()
 }
 
-// Screened tells whether a request that the stack delivers has been judged by the
-// program on one of some interfaces. One for an address that only a local route makes ours has not.
-func (h *Host) Screened(ifindexes []int) func(device uint32, asked netip.Addr) bool {
-	fed, known := h.fedBy(ifindexes), make(map[netip.Addr]bool)
-	for _, a := range h.addresses {
-		known[addrOf(a)] = true
-	}
-	return func(device uint32, asked netip.Addr) bool { return fed[device] && known[asked] }
+func usable(a netlink.Addr) bool {
+	addr := addrOf(a)
+	return a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0 && !addr.IsLoopback() && !addr.IsMulticast()
 }
 
-// fedBy returns the indexes of the devices whose every frame comes by way of
-// the given interfaces: themselves, their VLANs, and their bonds.
-func (h *Host) fedBy(ifindexes []int) map[uint32]bool {
-	fed := make(map[uint32]bool)
-	for index, device := range h.links {
-		for _, ifindex := range ifindexes {
-			lower := h.links[ifindex]
-			if lower == nil {
-				continue
-			}
-			// A bridge has other ports.
-			master := h.links[lower.Attrs().MasterIndex]
-			if receives, _ := h.receivesFrom(device, ifindex); receives && (master == nil || master.Type() == "bond") {
-				fed[uint32(index)] = true
-			}
+// Addresses returns the host's that can be served: those on the devices above an interface, and the rest.
+func (h *Host) Addresses(ifindex int) (near, far []netip.Addr) {
+	for _, a := range h.addresses {
+		owner := h.links[a.LinkIndex]
+		if owner == nil || !usable(a) {
+			continue
+		}
+		if above, _ := h.receivesFrom(owner, ifindex); above {
+			near = append(near, addrOf(a))
+		} else {
+			far = append(far, addrOf(a))
 		}
 	}
-	return fed
+	return near, far
+}
+
+// FedBy returns the devices that get frames from any of some interfaces:
+// themselves, their bonds and bridges, and the VLANs and macvlans on those.
+func (h *Host) FedBy(ifindexes ...int) (devices []netlink.Link) {
+	for _, device := range h.links {
+		feeds := func(ifindex int) bool {
+			receives, _ := h.receivesFrom(device, ifindex)
+			return receives
+		}
+		if slices.ContainsFunc(ifindexes, feeds) {
+			devices = append(devices, device)
+		}
+	}
+	return devices
 }
 
 // HasVLANs reports whether a VLAN device gets its frames from an interface.
@@ -128,7 +141,6 @@ func (h *Host) HasVLANs(ifindex int) bool {
 // receivesFrom reports whether a device gets its frames from an interface: it
 // is that interface, its bond or bridge, or a VLAN or macvlan on one of those.
 func (h *Host) receivesFrom(device netlink.Link, ifindex int) (receives, onVLAN bool) {
-	const maxNesting = 8
 	for range maxNesting {
 		for lower, depth := h.links[ifindex], 0; lower != nil && depth < maxNesting; depth++ {
 			if lower == device {

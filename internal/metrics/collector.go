@@ -12,7 +12,7 @@ import (
 	"xdpntp/internal/status"
 )
 
-// anyInterface labels the UDP socket, which is not tied to one.
+// anyInterface labels the UDP socket and the filter, which are not tied to one. A server has only one of them.
 const anyInterface = "any"
 
 var (
@@ -25,10 +25,11 @@ var (
 	arrivals  = describe("packets_total", "NTP packets that came for this host.", "interface", "version", "mode")
 	clients   = describe("clients", "An estimate of the distinct clients in the last 69 to 137 seconds.")
 
-	healthy       = describe("healthy", "1 while synchronised time is being served.")
-	interfaceInfo = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps", "tx_by")
-	workers       = describe("workers", "AF_XDP workers that are running.", "interface")
-	socketOpen    = describe("socket_open", "1 if the daemon has the UDP port.")
+	healthy        = describe("healthy", "1 while synchronised time is being served.")
+	interfaceInfo  = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps", "tx_by")
+	workers        = describe("workers", "AF_XDP workers that are running.", "interface")
+	missingWorkers = describe("workers_missing", "Receive queues that have no AF_XDP worker.", "interface")
+	socketOpen     = describe("socket_open", "1 if the daemon has the UDP port.")
 
 	peerOffset     = describe("peer_offset_seconds", "A peer's time less served time.", "peer")
 	peerDelay      = describe("peer_delay_seconds", "The round trip to a peer.", "peer")
@@ -78,6 +79,7 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	for _, i := range report.Interfaces {
 		s.gauge(interfaceInfo, 1, i.Name, i.Mode, i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy)
 		s.gauge(workers, float64(i.Workers), i.Name)
+		s.gauge(missingWorkers, float64(i.MissingWorkers), i.Name)
 		s.path(i.Name, "xdp", &i.XDP)
 		s.path(i.Name, "afxdp", &i.AFXDP)
 		for _, reason := range bpf.ReasonNames {
@@ -86,6 +88,9 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	}
 	if report.Socket != nil {
 		s.path(anyInterface, "socket", &report.Socket.Counters)
+	}
+	if report.Filter != nil {
+		s.path(anyInterface, "filter", report.Filter)
 	}
 	for _, p := range report.Peers {
 		s.peer(&p)

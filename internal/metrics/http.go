@@ -60,6 +60,11 @@ func handler(report Reporter) http.Handler {
 		switch {
 		case r.Healthy:
 			fmt.Fprintln(w, "ok")
+			if missing := r.MissingWorkers(); missing > 0 {
+				fmt.Fprintf(w, "but %d queue(s) have no worker\n", missing)
+			}
+		case r.LosesNTS():
+			http.Error(w, "NTS requests are dropped: a queue has no worker, and the UDP port is not ours", http.StatusServiceUnavailable)
 		case r.Clock.State != status.Synchronised:
 			http.Error(w, "the clock is "+r.Clock.State, http.StatusServiceUnavailable)
 		default:

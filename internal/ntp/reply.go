@@ -22,6 +22,8 @@ type Exchange struct {
 	MinPoll int8
 	// Kiss asks for a kiss-o'-death.
 	Kiss bool
+	// Basic rules out interleaved mode, so that a client over its rate cannot flush the pairs of others.
+	Basic bool
 	// NTPv5 means that we serve that version, and say so to those who ask.
 	NTPv5 bool
 }
@@ -57,7 +59,7 @@ func (x *Exchange) Reply(request, reply *Header) Outcome {
 	if x.Kiss { // with real timestamps: some clients set their clock from any reply
 		reply.Leap, reply.Stratum, reply.ReferenceID = LeapUnsynchronised, 0, KissRate
 	}
-	if x.Kiss || !request.WantsInterleaved() {
+	if x.Kiss || x.Basic || !request.WantsInterleaved() {
 		return Outcome{}
 	}
 	outcome := x.interleave(request.Origin, reply)

@@ -17,7 +17,7 @@ func (x *Exchange) reply5(request, reply *Header) (outcome Outcome) {
 		flags |= FlagSynchronised
 	}
 	reply.Reference = 0
-	if request.Flags()&FlagInterleaved != 0 && !x.Kiss {
+	if request.Flags()&FlagInterleaved != 0 && !x.Kiss && !x.Basic {
 		outcome = x.interleave(request.Reference^ahead<<bpf.CookieScaleShift, reply)
 	}
 	if outcome.Interleaved {

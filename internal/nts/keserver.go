@@ -30,8 +30,10 @@ type KESettings struct {
 	Certificate *tls.Certificate
 	Ring        *Ring
 	Allows      func(netip.Addr) bool
-	NTPPort     uint16
-	NTPv5       bool
+	// Serves says which of this host's addresses may be asked. If it is nil, all may.
+	Serves  func(netip.Addr) bool
+	NTPPort uint16
+	NTPv5   bool
 }
 
 // The results of a connection.
@@ -89,8 +91,10 @@ func (s *KEServer) Serve(ctx context.Context, listener net.Listener) {
 		}
 		from := conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
 		client, _ := from.Prefix(min(from.BitLen(), 64))
+		asked := conn.LocalAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
+		settings := s.settings.Load()
 		switch {
-		case !s.settings.Load().Allows(from):
+		case !settings.Allows(from), settings.Serves != nil && !settings.Serves(asked):
 			s.results[resultDenied].Add(1)
 		case !s.enter(client):
 			s.results[resultBusy].Add(1)

@@ -17,14 +17,10 @@ type Control struct {
 	Asked   netip.Addr
 	Unicast bool
 	Ifindex uint32
-	// Extras means that it came in fragments, or with IP options or extension
-	// headers, on a socket that ReportExtras was called for.
-	Extras bool
 }
 
 // Control decodes the message's control messages.
 func (m *Message) Control() (c Control) {
-	c.Extras = m.header.Flags&unix.MSG_CTRUNC != 0
 	for rest := m.control[:m.header.Controllen]; len(rest) >= unix.SizeofCmsghdr; {
 		h := (*unix.Cmsghdr)(unsafe.Pointer(&rest[0]))
 		size := int(h.Len) - unix.CmsgLen(0)
@@ -43,8 +39,6 @@ func (m *Message) Control() (c Control) {
 			info := (*unix.Inet6Pktinfo)(data)
 			c.Asked, c.Ifindex = netip.AddrFrom16(info.Addr), info.Ifindex
 			c.Unicast = !c.Asked.IsMulticast()
-		default:
-			c.Extras = true
 		}
 		rest = rest[min(unix.CmsgSpace(size), len(rest)):]
 	}

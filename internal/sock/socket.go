@@ -34,16 +34,21 @@ func UDP(addr netip.Addr) (int, error) {
 	return fd, nil
 }
 
-// ReportExtras has a UDP socket of the address's family fill in Control.Extras.
-func ReportExtras(fd int, addr netip.Addr) (err error) {
-	level, options := unix.SOL_IPV6, []int{unix.IPV6_RECVFRAGSIZE, unix.IPV6_RECVHOPOPTS, unix.IPV6_RECVDSTOPTS, unix.IPV6_RECVRTHDR}
-	if addr.Is4() {
-		level, options = unix.SOL_IP, []int{unix.IP_RECVFRAGSIZE, unix.IP_RECVOPTS}
+// SendFromAnyAddress lets an IPv6 socket send from an address that only a local
+// route makes this host's. An IPv4 socket always can.
+func SendFromAnyAddress(fd int, family netip.Addr) error {
+	if family.Is4() {
+		return nil
 	}
-	for _, option := range options {
-		err = errors.Join(err, unix.SetsockoptInt(fd, level, option, 1))
+	return unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_FREEBIND, 1)
+}
+
+// SetTrafficClass sets IPv4's TOS or IPv6's traffic class, for all that a socket sends.
+func SetTrafficClass(fd int, family netip.Addr, class uint8) error {
+	if family.Is4() {
+		return unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_TOS, int(class))
 	}
-	return err
+	return unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_TCLASS, int(class))
 }
 
 // Timestamp has the socket take the timestamps that the SOF_TIMESTAMPING flags name.

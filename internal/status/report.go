@@ -24,7 +24,9 @@ type Report struct {
 	Clients    float64     `json:"clients"`
 	Interfaces []Interface `json:"interfaces"`
 	Socket     *Socket     `json:"socket"`
-	Peers      []Peer      `json:"peers,omitempty"`
+	// Filter is what the netfilter program has judged, or nil if there is none.
+	Filter *Counters `json:"filter"`
+	Peers  []Peer    `json:"peers,omitempty"`
 	// Keys is how many symmetric keys are served.
 	Keys int  `json:"keys"`
 	NTS  *NTS `json:"nts"`
@@ -42,6 +44,8 @@ type Interface struct {
 	Idle    bool `json:"idle"`
 	Daemon  bool `json:"daemon"`
 	Workers int  `json:"workers"`
+	// MissingWorkers is how many queues lack one.
+	MissingWorkers int `json:"missing_workers"`
 	// ZeroCopy is how many of the workers have a socket in that mode.
 	ZeroCopy   int        `json:"zero_copy_workers"`
 	Timestamps Timestamps `json:"timestamps"`
@@ -145,6 +149,7 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	}
 	if daemon {
 		i.Workers = a.Maps.Workers()
+		i.MissingWorkers = a.Maps.MissingWorkers()
 		i.ZeroCopy = a.Maps.ZeroCopyWorkers()
 	}
 	return i, nil
@@ -162,4 +167,16 @@ func (r *Report) Conclude() {
 	for _, i := range r.Interfaces {
 		r.Healthy = r.Healthy || !i.Idle && i.Clock.State == Synchronised
 	}
+	r.Healthy = r.Healthy && !r.LosesNTS()
 }
+
+// MissingWorkers returns how many queues lack a worker, on all interfaces.
+func (r *Report) MissingWorkers() (n int) {
+	for _, i := range r.Interfaces {
+		n += i.MissingWorkers
+	}
+	return n
+}
+
+// LosesNTS reports whether NTS requests are dropped, with neither a worker nor our socket to answer them.
+func (r *Report) LosesNTS() bool { return r.NTS != nil && r.Socket == nil && r.MissingWorkers() > 0 }

@@ -29,6 +29,9 @@ func (r *Report) Text() string {
 		lines = append(lines, fmt.Sprintf("%s: %s XDP, port %d", i.Name, i.Mode, i.Port))
 		row("why generic", i.ModeReason)
 		row("process", i.process())
+		if i.MissingWorkers > 0 {
+			row("warning", fmt.Sprintf("%d queue(s) have no worker; the log says why", i.MissingWorkers))
+		}
 		if i.ZeroCopy > 0 {
 			row("zero-copy", fmt.Sprintf("%d of the workers", i.ZeroCopy))
 		}
@@ -41,6 +44,10 @@ func (r *Report) Text() string {
 		lines = append(lines, fmt.Sprintf("UDP socket: port %d", r.Socket.Port))
 		row("clock", r.Clock.Text())
 		counters("socket", &r.Socket.Counters)
+	}
+	if r.Filter != nil && len(r.Filter.Dropped) > 0 {
+		lines = append(lines, "filter in front of the time daemon")
+		row("dropped", list(r.Filter.Dropped))
 	}
 	for _, p := range r.Peers {
 		lines = append(lines, "peer "+p.Address)

@@ -60,7 +60,7 @@ func NewPacketSocket(ifindex, batch int, kind Kind) (Transmitter, error) {
 
 func (p *packetSocket) Send(frames [][]byte) int { return p.outbox.Send(p.fd, frames) }
 
-func (p *packetSocket) FD() int { return p.fd }
+func (p *packetSocket) FDs() []int { return []int{p.fd} }
 
 func (p *packetSocket) Silent() bool { return false }
 

@@ -25,9 +25,9 @@ type Transmitter interface {
 	// Collect returns some of the stamps that have come, and whether there may
 	// be more. They last until the next call.
 	Collect() (stamps []Stamp, more bool)
-	// FD is ready for poll when stamps have come.
-	FD() int
-	// Silent reports whether stamps are to come that will not make FD ready.
+	// FDs are ready for poll when stamps have come.
+	FDs() []int
+	// Silent reports whether stamps are to come that will not make FDs ready.
 	Silent() bool
 	Close()
 }

@@ -16,12 +16,12 @@ const (
 	// Intel's drivers round a frame's room down to whole KiB, and lose what is
 	// longer. Of 2048 bytes less the headroom, that would leave 1024.
 	zeroCopyFrameSize = 4096
-	ringSize          = 512
+	ringSize          = 1024
 	// Batch is the most frames that Receive returns.
 	Batch = 256
 	// Backlog is how many frames may safely be sent to a socket and not yet
 	// released. The rest of the ring covers those that are on their way.
-	Backlog = ringSize - 128
+	Backlog = ringSize - 256
 )
 
 // Socket receives one queue's redirected frames.

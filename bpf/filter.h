@@ -1,0 +1,183 @@
+/* The filter: a netfilter program that judges what Linux is about to deliver to
+ * the host's time daemon, unless XDP has. It runs after NAT and the firewall, and
+ * never sees forwarded traffic. userspace/socketloop.go does the same for our own socket.
+ */
+#pragma once
+
+#include "census.h"
+#include "receipts.h"
+#include "request.h"
+
+#define NF_DROP 0
+#define NF_ACCEPT 1
+#define MAX_EXTENSION_HEADERS 32
+#define FRAGMENT_OFFSET_MASK 0xfff8
+
+/* The kernel's structs. The loader finds these fields in them by name. */
+#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
+struct net_device {
+	int ifindex;
+};
+
+struct nf_hook_state {
+	struct net_device *in;
+};
+
+struct bpf_nf_ctx {
+	const struct nf_hook_state *state;
+	struct __sk_buff *skb;
+};
+#pragma clang attribute pop
+
+extern int bpf_dynptr_from_skb(struct __sk_buff *skb, __u64 flags, struct bpf_dynptr *bytes) __ksym;
+
+/* The devices that get their frames from a served interface. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_ADDRESSES);
+	__type(key, __u32);
+	__type(value, __u8);
+} served_devices SEC(".maps");
+
+/* The addresses that are served. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_ADDRESSES);
+	__type(key, struct prefix);
+	__type(value, __u8);
+} served_ranges SEC(".maps");
+
+struct delivery {
+	struct address source, destination;
+	__u32 udp_offset;
+	bool ipv6;
+};
+
+enum finding { IS_UDP, IS_OTHER, IS_HIDDEN };
+
+struct extension_header {
+	__u8 next, length;
+	union {
+		__be16 fragment_offset;
+		struct {
+			__u8 routing_type, segments_left;
+		};
+	};
+};
+
+/* Linux reads IPv6's extension headers, and reassembles, only after this hook.
+ * Without its first fragment, a packet is never delivered.
+ */
+static __always_inline enum finding skip_extension_headers(struct bpf_dynptr *bytes, __u8 next, __u32 *offset)
+{
+	for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
+		struct extension_header header;
+
+		if (next == IPPROTO_UDP)
+			return IS_UDP;
+		if (next != IPPROTO_HOPOPTS && next != IPPROTO_DSTOPTS && next != IPPROTO_ROUTING &&
+		    next != IPPROTO_FRAGMENT)
+			return IS_OTHER;
+		if (bpf_dynptr_read(&header, sizeof(header), bytes, *offset, 0))
+			return IS_HIDDEN;
+		if (next == IPPROTO_FRAGMENT && header.fragment_offset & bpf_htons(FRAGMENT_OFFSET_MASK))
+			return IS_OTHER;
+		if (next == IPPROTO_ROUTING && header.segments_left) /* it is to be sent on */
+			return IS_OTHER;
+		*offset += next == IPPROTO_FRAGMENT ? 8 : 8 * (header.length + 1);
+		next = header.next;
+	}
+	return IS_HIDDEN;
+}
+
+static __always_inline enum finding find_udp(struct bpf_dynptr *bytes, struct delivery *d)
+{
+	struct ipv6hdr ip6;
+	struct iphdr ip4;
+
+	if (bpf_dynptr_read(&ip4, sizeof(ip4), bytes, 0, 0))
+		return IS_OTHER;
+	d->ipv6 = ip4.version == 6;
+	if (!d->ipv6) {
+		d->source = mapped(ip4.saddr);
+		d->destination = mapped(ip4.daddr);
+		d->udp_offset = 4 * ip4.ihl;
+		return ip4.protocol == IPPROTO_UDP ? IS_UDP : IS_OTHER;
+	}
+	if (bpf_dynptr_read(&ip6, sizeof(ip6), bytes, 0, 0))
+		return IS_OTHER;
+	__builtin_memcpy(&d->source, &ip6.saddr, sizeof(d->source));
+	__builtin_memcpy(&d->destination, &ip6.daddr, sizeof(d->destination));
+	d->udp_offset = sizeof(ip6);
+	return skip_extension_headers(bytes, ip6.nexthdr, &d->udp_offset);
+}
+
+static __always_inline bool is_served(__u32 ifindex, const struct address *destination)
+{
+	struct prefix key = { .length = 8 * sizeof(key.address) };
+
+	__builtin_memcpy(key.address, destination, sizeof(key.address));
+	return bpf_map_lookup_elem(&served_devices, &ifindex) && bpf_map_lookup_elem(&served_ranges, &key);
+}
+
+/* Says why a packet that has no receipt is refused, or NONE. */
+static __always_inline enum reason judge_delivery(const struct policy *policy, const struct delivery *d,
+						  __u8 flags, __be16 source_port, __u64 tai_ns)
+{
+	struct address client = client_of(policy, d->source, d->ipv6);
+	struct census *all = array_at(&census, 0);
+	struct cpu *cpu = array_at(&cpus, 0);
+	__u64 hash = hash_client(&client);
+	enum reason refusal = NONE;
+	int verdict;
+
+	if (!all || !cpu)
+		return NONE;
+	cpu->counters.arrivals[flags % ARRIVAL_KINDS]++;
+	if (!is_request(flags, source_port))
+		return NONE;
+	verdict = admit(policy, &d->source, hash, tai_ns);
+	if (verdict == SEND_KISS) /* which only a request that we answer can get */
+		refusal = RATE_LIMITED;
+	else if (verdict != LET_LEAK)
+		refusal = verdict;
+	count_client(all, hash, tai_ns);
+	sample_request(all, cpu, &client, flags, refusal, tai_ns);
+	if (!refusal && (flags & 7) >= MODE_CONTROL && policy->drop_control)
+		refusal = CONTROL;
+	if (refusal)
+		cpu->counters.dropped[counter_slot(refusal)]++;
+	return refusal;
+}
+
+SEC("netfilter")
+int xdpntp_filter(struct bpf_nf_ctx *ctx)
+{
+	const struct policy *policy = current_policy();
+	struct udphdr udp = { .source = 0 };
+	struct bpf_dynptr bytes;
+	enum finding finding;
+	struct delivery d;
+	__u64 tai_ns;
+	__u8 flags;
+
+	if (!policy || !(policy->restricts || policy->drop_control) || bpf_dynptr_from_skb(ctx->skb, 0, &bytes))
+		return NF_ACCEPT;
+	finding = find_udp(&bytes, &d);
+	if (finding == IS_OTHER)
+		return NF_ACCEPT;
+	if (finding == IS_UDP && (bpf_dynptr_read(&udp, sizeof(udp), &bytes, d.udp_offset, 0) || udp.dest != policy->port))
+		return NF_ACCEPT;
+	if (!is_served(ctx->state->in->ifindex, &d.destination))
+		return NF_ACCEPT;
+	/* A packet that hides its payload, as in a later fragment, is taken for the worst. */
+	if (finding == IS_HIDDEN || bpf_dynptr_read(&flags, sizeof(flags), &bytes, d.udp_offset + sizeof(udp), 0))
+		flags = MODE_CONTROL;
+
+	tai_ns = bpf_ktime_get_tai_ns();
+	if (take_receipt(&d.source, flags << 16 | udp.source, tai_ns))
+		return NF_ACCEPT;
+	return judge_delivery(policy, &d, flags, udp.source, tai_ns) ? NF_DROP : NF_ACCEPT;
+}

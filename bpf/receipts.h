@@ -1,0 +1,63 @@
+/* How XDP tells the socket, or the filter, that it has judged a packet which it
+ * passes. Those judge whatever reaches them without a receipt, so nobody has to
+ * guess what the other saw. maps/receipts.go is the Go twin.
+ *
+ * A receipt names the sender's address and port and the payload's first byte,
+ * which NAT toward this host leaves alone. It soon lapses, so that packets which
+ * the stack discards cannot be saved up.
+ */
+#pragma once
+
+#include "admit.h"
+
+#define RECEIPT_LOW_MASK ((1ULL << RECEIPT_BITS) - 1)
+#define RECEIPT_COUNT_MASK (RECEIPT_EXCESS - 1)
+
+/* sender is its port, in network order, and above that the payload's first byte. */
+static __always_inline __u64 hash_receipt(const struct address *source, __u32 sender, __u64 tick)
+{
+	__u64 hash = (hash_client(source) + (tick << 24 | sender)) * GOLDEN_RATIO;
+
+	return hash ^ hash >> 32;
+}
+
+__noinline int issue_receipt(const struct address *source, __u32 sender, __u64 tai_ns, bool excess)
+{
+	struct receipts *all = array_at(&receipts, 0);
+	__u64 hash, *word;
+
+	if (!all || !source)
+		return 0;
+	hash = hash_receipt(source, sender, tai_ns >> RECEIPT_TICK_BITS);
+	word = &all->words[hash & RECEIPT_LOW_MASK];
+	if ((READ_ONCE(*word) ^ hash) >> RECEIPT_BITS)
+		WRITE_ONCE(*word, hash & ~RECEIPT_LOW_MASK);
+	__sync_fetch_and_add(word, 1);
+	if (excess)
+		__sync_fetch_and_or(word, RECEIPT_EXCESS);
+	return 0;
+}
+
+/* Uses up a receipt, and returns whether there was one. */
+__noinline int take_receipt(const struct address *source, __u32 sender, __u64 tai_ns)
+{
+	struct receipts *all = array_at(&receipts, 0);
+
+	if (!all || !source)
+		return false;
+	for (int age = 1; age >= 0; age--) {
+		__u64 hash = hash_receipt(source, sender, (tai_ns >> RECEIPT_TICK_BITS) - age);
+		__u64 *word = &all->words[hash & RECEIPT_LOW_MASK];
+
+		/* XDP may be adding to it from another CPU. */
+		for (int attempt = 0; attempt < 4; attempt++) {
+			__u64 seen = READ_ONCE(*word);
+
+			if ((seen ^ hash) >> RECEIPT_BITS || !(seen & RECEIPT_COUNT_MASK))
+				break;
+			if (__sync_val_compare_and_swap(word, seen, seen - 1) == seen)
+				return true;
+		}
+	}
+	return false;
+}

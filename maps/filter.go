@@ -1,0 +1,74 @@
+package maps
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+
+	"github.com/cilium/ebpf"
+
+	"xdpntp/internal/bpf"
+)
+
+// FilterSet is the maps of the netfilter program, which judges what reaches the
+// host's time daemon without XDP's receipt. It has a policy and counters of its own.
+type FilterSet struct {
+	*Set
+	scope map[string]*ebpf.Map
+}
+
+// NewFilterSet makes the maps, around a server's tables.
+func NewFilterSet(shared *Shared) (*FilterSet, error) {
+	set, err := New(Sizes{}, shared)
+	if err != nil {
+		return nil, err
+	}
+	scope, err := gather([]string{bpf.ServedDevicesMap, bpf.ServedRangesMap}, shareOrMake(nil))
+	if err != nil {
+		set.Close()
+		return nil, err
+	}
+	return &FilterSet{set, scope}, nil
+}
+
+// Close releases the maps.
+func (f *FilterSet) Close() {
+	closeAll(f.scope)
+	f.Set.Close()
+}
+
+// LoadFilter has the verifier check the netfilter program against the maps.
+func (f *FilterSet) LoadFilter() (*ebpf.Program, error) {
+	spec, existing, err := f.specFor(f.policy)
+	if err != nil {
+		return nil, err
+	}
+	maps.Copy(existing, f.scope)
+	return loadOne(spec, bpf.FilterProgram, existing)
+}
+
+// SetScope has the filter judge only what comes by some devices, for the addresses that a gate serves.
+func (f *FilterSet) SetScope(ifindexes []int, g *Gate) error {
+	devices := make(map[uint32]uint8)
+	for _, ifindex := range ifindexes {
+		devices[uint32(ifindex)] = 1
+	}
+	ranges := make(map[bpf.Prefix]uint8)
+	for _, prefix := range g.addresses {
+		ranges[prefixKey(prefix)] = 1
+	}
+	if len(ranges) == 0 {
+		ranges[bpf.Prefix{}] = 1
+	}
+	err := errors.Join(replaceEntries(f.scope[bpf.ServedDevicesMap], devices), replaceEntries(f.scope[bpf.ServedRangesMap], ranges))
+	if err != nil {
+		return fmt.Errorf("updating the filter's devices and addresses: %w", err)
+	}
+	return nil
+}
+
+func prefixKey(prefix netip.Prefix) bpf.Prefix {
+	address := prefix.Masked().Addr()
+	return bpf.Prefix{Length: uint32(prefix.Bits() + 128 - address.BitLen()), Address: address.As16()}
+}

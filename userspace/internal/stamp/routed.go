@@ -1,0 +1,97 @@
+package stamp
+
+import (
+	"errors"
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/frame"
+	"xdpntp/internal/sock"
+)
+
+// routed transmits by the host's routes. A link-local reply has no route but
+// the way that its request came, and goes by the packet socket.
+type routed struct {
+	Transmitter
+	// raw has a socket for IPv4, and one for IPv6 if the host has that.
+	raw    []*Collector
+	stamps []Stamp
+}
+
+// NewRouted opens a transmitter that follows the host's routes, with software timestamps at most.
+func NewRouted(ifindex, batch int, kind Kind) (Transmitter, error) {
+	direct, err := NewPacketSocket(ifindex, batch, kind)
+	if err != nil {
+		return nil, err
+	}
+	r := &routed{Transmitter: direct}
+	for _, family := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
+		fd, err := sock.Raw(family)
+		if family.Is6() && errors.Is(err, unix.EAFNOSUPPORT) {
+			break
+		}
+		if err == nil {
+			r.raw = append(r.raw, NewCollector(fd, batch+1))
+			sock.GrowBuffers(fd, 1<<20)
+			err = sock.Timestamp(fd, int(kind))
+		}
+		if err != nil {
+			r.Close()
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+func (r *routed) Send(frames [][]byte) int {
+	for i := range frames {
+		if !r.sendOne(frames[i : i+1]) {
+			return i
+		}
+	}
+	return len(frames)
+}
+
+func (r *routed) sendOne(one [][]byte) bool {
+	var d frame.Datagram
+	if d.Parse(one[0]) != bpf.None {
+		return false
+	}
+	from, to := d.Source().Addr(), d.Destination().Addr()
+	if from.IsLinkLocalUnicast() || to.IsLinkLocalUnicast() {
+		return r.Transmitter.Send(one) == 1
+	}
+	socket := r.raw[0]
+	if d.IPv6 {
+		socket = r.raw[len(r.raw)-1]
+	}
+	return sock.SendRouted(socket.fd, d.Packet(), from, to) == nil
+}
+
+func (r *routed) Collect() (stamps []Stamp, more bool) {
+	stamps, more = r.Transmitter.Collect()
+	r.stamps = append(r.stamps[:0], stamps...)
+	for _, socket := range r.raw {
+		stamps, full := socket.Collect()
+		r.stamps = append(r.stamps, stamps...)
+		more = more || full
+	}
+	return r.stamps, more
+}
+
+func (r *routed) FDs() []int {
+	fds := r.Transmitter.FDs()
+	for _, socket := range r.raw {
+		fds = append(fds, socket.fd)
+	}
+	return fds
+}
+
+func (r *routed) Close() {
+	for _, socket := range r.raw {
+		unix.Close(socket.fd)
+	}
+	r.Transmitter.Close()
+}
