@@ -6,7 +6,7 @@ import "fmt"
 func withLastRelease(rows []*row) (all []*row) {
 	for _, r := range rows {
 		all = append(all, r)
-		if r.versus != "" {
+		if r.versus != "" && !r.unreleased {
 			released := *r
 			released.name += ", last release"
 			released.releaseOf = r

@@ -21,6 +21,8 @@ type row struct {
 	shape load.Shape
 	// versus names the chronyd row to compare with.
 	versus string
+	// unreleased means that the last release lacks the setting.
+	unreleased bool
 	// releaseOf is set in a row for the last release: it is this build's row of the same load.
 	releaseOf *row
 
@@ -50,6 +52,7 @@ func rows() []*row {
 		{name: "basic, NTPv5", server: xdpntp(), shape: v5, versus: chronydBasic},
 		{name: "basic, generic XDP", server: xdpntp("--xdp-mode", "generic"), versus: chronydBasic},
 		{name: "basic, UDP socket", server: xdpntp("--xdp-mode", "off"), versus: chronydBasic},
+		{name: "basic, by the host's routes", server: xdpntp("--reply-path", "route"), versus: chronydBasic, unreleased: true},
 		{name: "rules and limits", server: xdpntp(limits...), versus: chronydBasic},
 		{name: "rules and limits, 1 thousand sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e3}, versus: chronydBasic},
 		{name: "rules and limits, 1 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e6}, versus: chronydBasic},

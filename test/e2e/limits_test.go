@@ -77,8 +77,12 @@ func TestTheSocketHasTheSameLimits(t *testing.T) {
 		w := lab.New(t).Wire()
 		daemon := w.Serve("--xdp-mode", mode, "--allow", "198.18.0.0/24", "--allow", "::1", "--rate-limit", "0.01", "--rate-burst", "6", "--rate-leak", "0")
 		expect.Contains(t, daemon.Output(), "serving only 198.18.0.0/24, ::1/128, at up to 0.01 requests a second each")
-		expect.Silence(w.Client, w.Client.NTP(w.Server6, false))
-		expect.Silence(w.Server, w.Server.NTP(loopback[0], false))
+		// Waiting for silence would not do: the rate limit soon gives that.
+		for _, denied := range []lab.Client{w.Client.NTP(w.Server6, false), w.Server.NTP(loopback[0], false)} {
+			if m, err := denied.Try(); err == nil {
+				t.Errorf("%s: a denied client got %+v", mode, m.Reply)
+			}
+		}
 		if m := w.Server.NTP(loopback[1], false).Ask(); m.Reply.Poll != 7 {
 			t.Errorf("poll %d", m.Reply.Poll)
 		}

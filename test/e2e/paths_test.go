@@ -177,13 +177,13 @@ func TestTheSocketServesWhatXDPPasses(t *testing.T) {
 		for _, payload := range [][]byte{
 			request(ntp.ModePassive), request(ntp.ModeServer), request(ntp.ModeBroadcast), request(ntp.ModeControl), request(ntp.ModePrivate),
 			request(ntp.ModeClient, make([]byte, 20)...), request(ntp.ModeClient)[:47],
-			request(ntp.ModeActive), request(ntp.ModeClient, unknownField...),
+			request(ntp.ModeActive), request(ntp.ModeActive, unknownField...),
 		} {
 			_, err := conn.Write(payload)
 			w.Client.Must(err)
 		}
 		// Only the last two get replies, so those are the first to come.
-		for _, want := range []ntp.Header{{Mode: ntp.ModePassive, Origin: 1}, {Mode: ntp.ModeServer, Origin: 28<<8 | 3}} {
+		for _, want := range []ntp.Header{{Mode: ntp.ModePassive, Origin: 1}, {Mode: ntp.ModePassive, Origin: 28<<8 | 1}} {
 			buffer := make([]byte, 100)
 			n, err := conn.Read(buffer)
 			w.Client.Must(err)

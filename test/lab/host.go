@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -108,6 +109,12 @@ func (h *Host) AddRoute(prefix string, via netip.Addr) {
 	h.Must(err)
 	h.Must(h.Netlink.RouteAdd(&netlink.Route{Dst: destination, Gw: via.AsSlice()}))
 }
+
+// IP runs `ip` with some words.
+func (h *Host) IP(words string) { h.MustRun(append([]string{"ip"}, strings.Fields(words)...)...) }
+
+// Nft loads nftables rules.
+func (h *Host) Nft(rules string) { h.MustRun("/usr/sbin/nft", "-f", h.File("rules.nft", rules+"\n")) }
 
 // Sysctl sets one of the host's own settings, named by its path under /proc/sys/net.
 func (h *Host) Sysctl(path, value string) {

@@ -124,7 +124,7 @@ func (t Tap) Send(frame []byte) error {
 // Receive returns the next frame that came in, or nil at the timeout.
 func (t Tap) Receive(timeout time.Duration) []byte {
 	for deadline := time.Now().Add(timeout); time.Now().Before(deadline); {
-		if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(t.fd), Events: unix.POLLIN}}, 10); n <= 0 {
+		if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(t.fd), Events: unix.POLLIN}}, 2); n <= 0 {
 			continue
 		}
 		frame, control := make([]byte, 2048), make([]byte, 64)

@@ -18,7 +18,7 @@ type machine struct {
 var machines = []machine{
 	{name: "6.12", arch: amd64, only: ".", skip: "^TestNewest"},
 	{name: "6.1", arch: amd64, only: ".", skip: "^TestNewest|^TestIGB|^TestSimulated"},
-	{name: "newest", arch: amd64, only: "^TestNewest|^TestIGB", skip: "^TestSimulated"},
+	{name: "newest", arch: amd64, only: "^TestNewest|^TestIGB|^TestTheFilter", skip: "^TestSimulated"},
 	{name: "arm64", arch: arm64, only: "^TestIGBMainJob"},
 }
 

@@ -141,7 +141,7 @@ func goVerdict(d *frame.Datagram, f []byte) (why bpf.Reason, parsed bool) {
 
 func TestCAndGoAgree(t *testing.T) {
 	r := newRig(t)
-	r.load(maps.Policy{NTPv5: true})
+	gate := r.load(maps.Policy{NTPv5: true, DSCP: 46})
 	goPairs := maps.NewShared(sizes).Pairs()
 	seen := make(map[string]int)
 	rapid.Check(t, func(t *rapid.T) {
@@ -194,7 +194,7 @@ func TestCAndGoAgree(t *testing.T) {
 			payload = exchange.AppendFields(payload, &request, new(ntp.Identity), 0)
 		}
 		// The program leaves Ethernet padding on.
-		if want := d.TurnAround(payload); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {
+		if want := d.TurnAround(payload, gate.TrafficClass()); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {
 			t.Fatalf("the replies differ:\nC  %x\nGo %x", c.frame, want)
 		}
 		seen[map[bool]string{false: "basic", true: "interleaved"}[outcome.Interleaved]+map[bool]string{true: " 5"}[request.Version == 5]]++

@@ -17,6 +17,7 @@ import (
 
 	"xdpntp/internal/client"
 	"xdpntp/internal/keys"
+	"xdpntp/internal/ntp"
 	"xdpntp/internal/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
@@ -182,6 +183,48 @@ func TestBond(t *testing.T) {
 	daemon.Stop()
 	expect.Contains(t, server.MustRun(server.Xdpntp("detach", "-i", w.Name)...), "veth1: detached", "veth2: detached")
 	expect.NothingLeft(t, server, "veth1", "veth2")
+}
+
+func TestABondsBackupMemberIsSilent(t *testing.T) {
+	l := lab.New(t)
+	h := l.Host()
+	members := []*lab.Wire{lab.Connect(h, l.Host(), 1, 1), lab.Connect(h, l.Host(), 2, 1)}
+	bond := netlink.NewLinkBond(netlink.LinkAttrs{Name: "bond1"})
+	bond.Mode = netlink.BOND_MODE_ACTIVE_BACKUP
+	l.Must(h.Netlink.LinkAdd(bond))
+	l.Must(h.Netlink.LinkSetUp(h.Link("bond1")))
+	for _, m := range members {
+		l.Must(h.Netlink.LinkSetDown(h.Link(m.Name)))
+		l.Must(h.Netlink.LinkSetMaster(h.Link(m.Name), h.Link("bond1")))
+		m.WaitUp()
+		m.PinNeighbours()
+	}
+	h.Serve("-i", "bond1", "--source", "local", "--xdp-mode", "native", "--socket=false")
+	expect.Reply(h, members[0].Client.NTP(members[0].Server4, false), expect.Synchronised)
+	backup := members[1].Client.NTP(members[1].Server4, false)
+	expect.Silence(h, backup)
+	l.Must(h.Netlink.LinkSetNoMaster(h.Link(members[0].Name)))
+	expect.Reply(h, backup, expect.Synchronised)
+}
+
+func TestTheFilterOrItsAbsence(t *testing.T) {
+	w := lab.New(t).Wire()
+	w.Server.Reference()
+	daemon := w.Serve("--deny", w.Client4.String())
+	if oldKernel() {
+		expect.Contains(t, daemon.Output(), "no filter", "Linux 6.4")
+		return
+	}
+	// It goes in fragments, which XDP cannot judge.
+	request, _ := ntp.AppendField((&ntp.Header{Version: 4, Mode: ntp.ModeClient}).Append(nil), 0x7777, 1600)
+	_, err := w.Client.Dial("udp", w.Server4.String()+":123").Write(request)
+	w.Client.Must(err)
+	w.Server.Eventually(func() error {
+		if filter := w.Server.Status().Filter; filter == nil || filter.Dropped["denied"] != 1 {
+			return fmt.Errorf("the filter has counted %+v", filter)
+		}
+		return nil
+	})
 }
 
 func TestTimeNamespace(t *testing.T) {
