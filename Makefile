@@ -80,8 +80,8 @@ test-release: build tools package
 	go test -count=1 -tags release -exec '$(LAB)' ./test/release
 
 test-vm: build tools
-	@scripts/apt-install cpio xz-utils gcc-12 libelf1 systemd procps debian-archive-keyring
-	@scripts/apt-unpack .tools ntpsec linuxptp
+	@scripts/apt-install cpio xz-utils gcc-12 libelf1 systemd procps
+	@scripts/apt-unpack .tools ntpsec linuxptp systemd-timesyncd
 	@scripts/vm-kernels .tools/vm
 	@scripts/apt-unpack-suite .tools/vm/qemu trixie amd64 programs qemu-system-x86 qemu-system-arm
 	@scripts/apt-unpack-suite .tools/vm/newest trixie-backports amd64 kernel linux-image-amd64
@@ -107,9 +107,10 @@ fuzz:
 
 # The last release, and the other NTP programs that the tests and the benchmark run.
 tools:
-	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin git nftables iptables
+	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin git nftables iptables debian-archive-keyring
 	@scripts/last-release .tools/release
 	@scripts/apt-unpack .tools chrony rdate ntpsec-ntpdig python3-ntp
+	@scripts/apt-unpack-suite .tools/trixie trixie amd64 programs chrony ntpd-rs
 
 # Rebuilds the committed BPF objects and their Go bindings.
 generate:

@@ -329,7 +329,8 @@ struct clock_state {
 	__u8 smear;
 	__u8 knows_leaps;
 	__u8 ended; /* set by the program, once it has seen a step or the expiry */
-	__u8 unused[4];
+	__u8 cause; /* only for status: why the clock's state machine is where it is */
+	__u8 unused[3];
 	__u8 source_id[16]; /* its first 120 bits go into the Bloom filter */
 	__u8 source[104]; /* as --source would name it */
 };

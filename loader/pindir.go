@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"xdpntp/internal/memo"
 	"xdpntp/internal/nic"
 )
 
@@ -114,6 +115,10 @@ func (d *pinDir) findByName(name string) (found []*folder, err error) {
 func (d *pinDir) close() {
 	if d.lock == nil {
 		return
+	}
+	folders, err := readFolders(d.path)
+	if err == nil && !slices.ContainsFunc(folders, (*folder).here) {
+		memo.RemoveUnlessSuspect(d.path)
 	}
 	entered := unix.Flock_t{Type: unix.F_WRLCK}
 	if unix.FcntlFlock(d.lock.Fd(), unix.F_OFD_GETLK, &entered) != nil || entered.Type == unix.F_UNLCK {

@@ -79,7 +79,7 @@ host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usageError(fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath()))
 	})
-	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), topCommand(), validateCommand(), queryCommand(), versionCommand())
+	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), topCommand(), trustCommand(), validateCommand(), queryCommand(), versionCommand())
 	root.AddCommand(buildCommands...)
 	return root
 }

@@ -84,7 +84,8 @@ type xdpClockState struct {
 	Smear          uint8
 	KnowsLeaps     uint8
 	Ended          uint8
-	Unused         [4]uint8
+	Cause          uint8
+	Unused         [3]uint8
 	SourceId       [16]uint8
 	Source         [104]uint8
 }

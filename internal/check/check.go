@@ -100,7 +100,7 @@ func port(number uint16) Finding {
 }
 
 func source(ctx context.Context, spec clock.Spec) Finding {
-	tracker := clock.NewTracker(spec, time.Hour, 0, slog.New(slog.DiscardHandler))
+	tracker := clock.NewTracker(spec, clock.Options{Holdover: time.Hour}, slog.New(slog.DiscardHandler))
 	defer tracker.Close()
 	state := status.DescribeClock(tracker.Update(ctx))
 	if problem := tracker.Problem(); problem != "" {

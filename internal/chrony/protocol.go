@@ -22,21 +22,26 @@ const (
 	typeReply       = 2
 	replyHeaderLen  = 28
 
-	statusOK         = 0
-	statusNotEnabled = 6
+	statusOK           = 0
+	statusUnauthorised = 2
+	statusNotEnabled   = 6
 )
 
 // command is a request's code, and its reply's code and length.
 type command struct {
+	name           string
 	request, reply uint16
 	length         int
 }
 
 var (
-	tracking  = command{request: 33, reply: 5, length: 76}
-	smoothing = command{request: 51, reply: 13, length: 24}
+	tracking  = command{name: "tracking", request: 33, reply: 5, length: 76}
+	smoothing = command{name: "smoothing", request: 51, reply: 13, length: 24}
 
 	errNotEnabled = errors.New("not enabled")
+
+	// ErrNotOpen means that chronyd keeps a command for its Unix socket.
+	ErrNotOpen = errors.New("add it to `opencommands` in chrony.conf")
 )
 
 // Tracking is what `chronyc tracking` shows. Offsets are in seconds and rates
@@ -130,6 +135,8 @@ func (c *Conn) exchange(cmd command) ([]byte, error) {
 		switch status := binary.BigEndian.Uint16(reply[8:]); {
 		case status == statusNotEnabled:
 			return nil, errNotEnabled
+		case status == statusUnauthorised:
+			return nil, fmt.Errorf("it refuses the %s command; %w", cmd.name, ErrNotOpen)
 		case status != statusOK:
 			return nil, fmt.Errorf("command %d was refused with status %d", cmd.request, status)
 		case reply[0] != protocolVersion || binary.BigEndian.Uint16(reply[6:]) != cmd.reply || n < len(reply):

@@ -2,6 +2,7 @@ package clock
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"time"
@@ -23,9 +24,13 @@ const (
 // that chronyd has yet to slew out, plus its smoothing offset.
 type chronySource struct {
 	address string
+	ownPort uint16
 
 	conn    *chrony.Conn
 	history history
+	// smooths is what chronyd's NTP replies showed at probed, for one that will not say.
+	smooths bool
+	probed  time.Time
 }
 
 func (s *chronySource) read(ctx context.Context) (reading, error) {
@@ -55,7 +60,8 @@ func (s *chronySource) ask(ctx context.Context) (r reading, err error) {
 		time.Sleep(sampleInterval)
 	}
 	smoothing, err := s.conn.Smoothing()
-	if err != nil {
+	withheld := errors.Is(err, chrony.ErrNotOpen)
+	if err != nil && !withheld {
 		return r, err
 	}
 
@@ -64,17 +70,42 @@ func (s *chronySource) ask(ctx context.Context) (r reading, err error) {
 		upstream: t.Source, referenceID: t.ReferenceID, reference: ntp.FromTime(t.Reference),
 		rootDelay: seconds(t.RootDelay), rootDispersion: seconds(t.RootDispersion), lastCorrection: -seconds(t.LastOffset),
 	}
+	r.measurement = uint64(r.reference)
+	if isLocalClock(t.ReferenceID) {
+		r.basis = byDefinition
+	}
 	s.history.predict(&r, t.Frequency)
 	if t.Leap == ntp.LeapUnsynchronised || t.Stratum == 0 || t.Stratum > ntp.MaxStratum {
 		r.leap, r.problem = ntp.LeapUnsynchronised, "chronyd is not synchronised; see `chronyc sources`"
 	}
 	addSmoothing(&r, smoothing)
+	if withheld {
+		s.doWithoutSmoothing(ctx, &r)
+	}
 	return r, nil
+}
+
+const openSmoothing = "add `smoothing` to `opencommands` in chrony.conf"
+
+// doWithoutSmoothing serves chronyd's own time, which is what it serves too unless
+// it has `smoothtime`. It stops if chronyd's replies show that it is smoothing.
+func (s *chronySource) doWithoutSmoothing(ctx context.Context, r *reading) {
+	r.warning = "chronyd does not say whether it smooths its time, so it is served unsmoothed; " + openSmoothing
+	if s.ownPort != ntp.Port && time.Since(s.probed) > remoteInterval {
+		daemon := ntpSource{address: "127.0.0.1"}
+		served, err := daemon.ask(ctx)
+		daemon.close()
+		s.smooths, s.probed = err == nil && served.referenceID == smoothedID, time.Now()
+	}
+	if s.smooths {
+		r.leap, r.problem = ntp.LeapUnsynchronised, "chronyd smooths its time, and does not say by how much; "+openSmoothing
+	}
 }
 
 func addSmoothing(r *reading, s chrony.Smoothing) {
 	r.smears = s.Enabled
-	r.offset += seconds(s.Offset)
+	r.smoothing = seconds(s.Offset)
+	r.offset += r.smoothing
 	r.rate += s.Rate
 	r.reference = r.reference.Add(seconds(s.Offset))
 	if math.Abs(s.Offset) > math.Ldexp(1, int(sysclock.Precision())) {

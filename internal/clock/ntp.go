@@ -2,6 +2,7 @@ package clock
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -21,10 +22,11 @@ type ntpSource struct {
 	name   string
 	local  bool
 	server netip.Addr
-	// previous is the last reading, and quietUntil when a server elsewhere may be asked again.
+	// previous is the last reading, and quietUntil when the server may be asked again.
 	previous   reading
 	quietUntil time.Time
 	lastErr    error
+	pace       pace
 }
 
 const (
@@ -47,24 +49,23 @@ var (
 	errKissed    = errors.New("it refuses us with kiss code")
 )
 
+var errResting = errors.New("it limits how often it may be asked")
+
 func (s *ntpSource) read(ctx context.Context) (reading, error) {
 	if time.Now().Before(s.quietUntil) {
 		return reading{}, s.lastErr
 	}
 	r, err := s.ask(ctx)
-	if err == nil && s.local && r.offset != 0 && s.previous.source == "" {
+	if err == nil && s.local && r.offset != 0 && s.previous.source == "" && !s.pace.limited {
 		s.previous = r
 		time.Sleep(movingInterval)
-		r, err = s.ask(ctx)
+		again, err := s.ask(ctx)
+		if err == nil {
+			r = again
+		}
 	}
 	if err != nil {
-		s.lastErr = fmt.Errorf("NTP at %s: %w", s.address, err)
-		if errors.Is(err, errKissed) && !s.local {
-			s.quietUntil = time.Now().Add(kissedInterval)
-		} else if !s.local {
-			s.quietUntil = time.Now().Add(remoteInterval)
-		}
-		s.close()
+		s.fail(err)
 		return r, s.lastErr
 	}
 	if r.offset != 0 {
@@ -74,8 +75,31 @@ func (s *ntpSource) read(ctx context.Context) (reading, error) {
 		r.lifetime, r.next = time.Second, movingInterval
 		r.rootDispersion += moved.Abs()
 	}
+	if s.local && s.pace.limited {
+		r.next = s.pace.answered(time.Now())
+		s.quietUntil = time.Now().Add(r.next - r.next/8)
+		s.lastErr = fmt.Errorf("NTP at %s: %w", s.address, errResting)
+	}
 	s.previous = r
 	return r, nil
+}
+
+// fail notes why there is no reading, and how long to leave the server alone.
+func (s *ntpSource) fail(err error) {
+	var rest time.Duration
+	switch {
+	case !s.local && errors.Is(err, errKissed):
+		rest = kissedInterval
+	case !s.local:
+		rest = remoteInterval
+	case errors.Is(err, errKissed), errors.Is(err, client.ErrTimeout):
+		rest = s.pace.refused(time.Now())
+	default: // it is not running, and may come back with another limit
+		s.pace = pace{}
+	}
+	s.quietUntil = time.Now().Add(rest)
+	s.lastErr = fmt.Errorf("NTP at %s: %w", s.address, err)
+	s.close()
 }
 
 func (s *ntpSource) connect(ctx context.Context) error {
@@ -107,9 +131,13 @@ func (s *ntpSource) ask(ctx context.Context) (reading, error) {
 	if code := best.Reply.Kiss(); code != 0 {
 		return reading{}, fmt.Errorf("%w %s", errKissed, code.Text(0))
 	}
-	for i := 1; s.local && i < localBurst; i++ {
+	for i := 1; s.local && !s.pace.limited && i < localBurst; i++ {
 		m, err := s.client.Query(ctx, answerTimeout)
-		if err != nil || !m.Reply.Synchronised() {
+		if err != nil || m.Reply.Kiss() != 0 {
+			s.pace.refused(time.Now())
+			break
+		}
+		if !m.Reply.Synchronised() {
 			break
 		}
 		if m.Delay() < best.Delay() {
@@ -131,7 +159,13 @@ func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) readin
 	if !s.local || m.Offset().Abs() > m.Delay()/2+fuzz {
 		r.offset = m.Offset()
 	}
+	noteMeasurement(&r, &s.previous)
+	if s.local && r.stratum > 1 && r.basis != byDefinition {
+		r.upstream = addressIn(r.referenceID)
+	}
 	if !s.local {
+		r.basis = byMeasurement // our own, whatever that server follows
+		r.measurement = uint64(m.Reply.Transmit)
 		// We are that server's client, not its mouthpiece.
 		r.next, r.rootDelay = remoteInterval, r.rootDelay+max(m.Delay(), 0)
 		r.stratum, r.referenceID, r.upstream = r.stratum+1, ntp.ReferenceIDOf(s.server), s.server
@@ -140,6 +174,29 @@ func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) readin
 		r.leap, r.offset, r.problem = ntp.LeapUnsynchronised, 0, "the daemon at "+s.address+" is not synchronised"
 	}
 	return r
+}
+
+// noteMeasurement works out, from a daemon's reply and the one before, whether it has measured.
+func noteMeasurement(r, previous *reading) {
+	const roundedTo = 128 * ntp.Second
+	switch {
+	case isLocalClock(r.referenceID):
+		r.basis = byDefinition
+	case r.referenceID == smoothedID:
+		// chronyd smooths its reference time too, and so hides what it measures.
+		r.basis, r.measurement = byHiddenMeasurement, previous.measurement
+	case r.reference%roundedTo == 0:
+		// ntpd-rs gives 0, or the time of day rounded down. Its root delay moves when it measures.
+		r.basis, r.measurement = byHiddenMeasurement, uint64(r.rootDelay)
+	default:
+		r.measurement = uint64(r.reference)
+	}
+}
+
+// addressIn reads a reference ID as an IPv4 address. For an IPv6 server it is a
+// hash, and nothing in a reply tells which.
+func addressIn(id ntp.ReferenceID) netip.Addr {
+	return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, uint32(id))))
 }
 
 func (s *ntpSource) close() {

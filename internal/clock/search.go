@@ -30,10 +30,13 @@ func (s *search) read(ctx context.Context) (reading, error) {
 	}
 	s.current, s.searched = nil, time.Now()
 	var problems []string
-	for _, daemon := range s.daemons {
+	for i, daemon := range s.daemons {
 		r, err := daemon.read(ctx)
 		if err == nil {
 			s.current, s.heard = daemon, time.Now()
+			for _, worse := range s.daemons[i+1:] {
+				worse.close()
+			}
 			return r, nil
 		}
 		problems = append(problems, err.Error())

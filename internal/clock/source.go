@@ -38,6 +38,11 @@ type reading struct {
 	noise time.Duration
 	// lastCorrection is how far the source's last measurement moved its time, if it tells.
 	lastCorrection time.Duration
+	// measurement changes with each of the source's, as far as basis says that shows.
+	measurement uint64
+	basis       basis
+	// smoothing is the part of offset that the source adds to its own time, to hide its corrections.
+	smoothing time.Duration
 	// smears means that the source hides leap seconds from its clients.
 	smears bool
 
@@ -47,6 +52,8 @@ type reading struct {
 	next time.Duration
 	// problem says why the source is unsynchronised.
 	problem string
+	// warning says what keeps us from following it fully.
+	warning string
 }
 
 func (r *reading) synchronised() bool { return r.leap != ntp.LeapUnsynchronised }
@@ -115,23 +122,19 @@ func checkPort(address string) error {
 	return nil
 }
 
-// Socket returns the path of the Unix socket that the source names, or "".
-func (s Spec) Socket() string {
-	if s.kind == kindChrony && strings.HasPrefix(s.address, "/") {
-		return s.address
+// open makes the source.
+func (s Spec) open(o Options) source {
+	daemon := func(address string) source { return &ntpSource{address: address, ownPort: o.OwnPort} }
+	chronyd := func(address string) source { return &chronySource{address: address, ownPort: o.OwnPort} }
+	anyChronyd := []source{chronyd(chronySocket), chronyd("127.0.0.1"), chronyd("::1")}
+	if o.PreferUDP {
+		anyChronyd = []source{chronyd("127.0.0.1"), chronyd("::1"), chronyd(chronySocket)}
 	}
-	return ""
-}
-
-// open makes the source. ownPort is where our own UDP socket listens, or 0.
-func (s Spec) open(ownPort uint16, holdover time.Duration) source {
-	daemon := func(address string) source { return &ntpSource{address: address, ownPort: ownPort} }
-	chronyd := []source{&chronySource{address: chronySocket}, &chronySource{address: "127.0.0.1"}, &chronySource{address: "::1"}}
 	switch {
 	case s.kind == kindChrony && s.address != "":
-		return &chronySource{address: s.address}
+		return chronyd(s.address)
 	case s.kind == kindChrony:
-		return &search{daemons: chronyd}
+		return &search{daemons: anyChronyd}
 	case s.kind == kindNTP:
 		return daemon(s.address)
 	case s.kind == kindKernel:
@@ -139,5 +142,13 @@ func (s Spec) open(ownPort uint16, holdover time.Duration) source {
 	case s.kind == kindLocal:
 		return localSource{stratum: s.stratum}
 	}
-	return &search{daemons: append(chronyd, daemon("127.0.0.1"), daemon("::1")), kernel: kernelSource{}, holdover: holdover}
+	return &search{daemons: append(anyChronyd, daemon("127.0.0.1"), daemon("::1")), kernel: kernelSource{}, holdover: o.Holdover}
+}
+
+// ChronydAnswers reports whether one runs on this host.
+func ChronydAnswers(ctx context.Context) bool {
+	chronyd := Spec{kind: kindChrony}.open(Options{PreferUDP: true})
+	defer chronyd.close()
+	_, err := chronyd.read(ctx)
+	return err == nil
 }

@@ -25,7 +25,9 @@ const (
 func (kernelSource) read(context.Context) (reading, error) {
 	r := systemReading(kindKernel, kernelStratum, kernelID)
 	discipline, err := sysclock.ReadDiscipline()
-	r.leap, r.rootDispersion = discipline.Leap, discipline.MaxError
+	r.leap, r.basis = discipline.Leap, byKernel
+	// systemd-timesyncd reports no error while the kernel slews out up to 0.4 s.
+	r.rootDispersion = discipline.MaxError + discipline.Remaining.Abs()
 	if !discipline.Synchronised {
 		r.leap, r.problem = ntp.LeapUnsynchronised, "adjtimex says that the system clock is not synchronised"
 	}
@@ -33,6 +35,11 @@ func (kernelSource) read(context.Context) (reading, error) {
 }
 
 func (kernelSource) close() {}
+
+// isLocalClock reports whether a daemon's reference ID says that it follows nothing but the system clock.
+func isLocalClock(id ntp.ReferenceID) bool {
+	return id == localID || id == localPrimaryID || id == kernelID
+}
 
 // localSource vouches for the system clock, whatever it says.
 type localSource struct{ stratum uint8 }
@@ -49,7 +56,7 @@ func (localSource) close() {}
 func systemReading(name string, stratum uint8, id ntp.ReferenceID) reading {
 	now := sysclock.Now()
 	return reading{
-		at: now, source: name, stratum: stratum, referenceID: id, next: time.Second,
+		at: now, source: name, stratum: stratum, referenceID: id, next: time.Second, basis: byDefinition,
 		reference: ntp.FromTime(now.Wall().Add(-time.Second)),
 	}
 }

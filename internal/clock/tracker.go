@@ -4,9 +4,9 @@ import (
 	"context"
 	"log/slog"
 	"strings"
+	"sync/atomic"
 	"time"
 
-	"xdpntp/internal/bpf"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
 )
@@ -19,60 +19,96 @@ const (
 	answerTimeout = 500 * time.Millisecond
 )
 
-// Tracker keeps a clock state up to date from a source.
+// Options says how to follow a source.
+type Options struct {
+	Holdover time.Duration
+	// OwnPort is where our own UDP socket listens, or 0.
+	OwnPort uint16
+	// PreferUDP puts chronyd's UDP port before its Unix socket, by which the clock can be stepped.
+	PreferUDP bool
+	// Confirm is a value of --confirm-steps. If it is empty, nobody is asked.
+	Confirm string
+	// Store may be nil.
+	Store Store
+}
+
+// Store keeps the machine's memory from one process to the next.
+type Store interface {
+	// Load returns what was saved, or nil.
+	Load() []byte
+	// Save keeps a memory. If that is of a suspicion, it must outlive every attachment.
+	Save(memory []byte, suspect bool)
+	// Trusted returns the operator's last word, or nil.
+	Trusted() *Trust
+}
+
+// Tracker feeds the machine from a source, the kernel and the witness.
 type Tracker struct {
-	source   source
-	holdover time.Duration
-	log      *slog.Logger
+	source  source
+	options Options
+	log     *slog.Logger
+	machine *machine
 
-	state ntp.Clock
-	// good is the last reading, if it was synchronised, and goodLeap the
-	// kernel's leap second at the time. They serve while the source is away.
-	good      *reading
-	goodLeap  ntp.Leap
-	inherited *ntp.Clock
-	lost      bool
-	// believed is good, kept even past a step while the source was away.
-	believed *reading
-	doubt    doubt
-
-	updated         sysclock.Instant
-	due             time.Time
-	logged, problem string
+	updated sysclock.Instant
+	due     time.Time
+	// lastCondition and lastWarning are as they were logged.
+	lastCondition, lastWarning string
+	// These two are for any goroutine.
+	trust   atomic.Pointer[Trust]
+	problem atomic.Pointer[string]
 }
 
-// NewTracker follows a source. ownPort is where our own UDP socket listens, or 0.
-func NewTracker(spec Spec, holdover time.Duration, ownPort uint16, log *slog.Logger) *Tracker {
-	return &Tracker{source: spec.open(ownPort, holdover), holdover: holdover, log: log, state: ntp.Clock{LeapTaiNs: never}}
+// NewTracker follows a source.
+func NewTracker(spec Spec, options Options, log *slog.Logger) *Tracker {
+	return &Tracker{source: spec.open(options), options: options, log: log, machine: newMachine(options.Holdover)}
 }
 
-// Inherit has the tracker hold over from a state that an earlier process
-// published from a daemon, should that daemon be away just now.
+// Inherit takes over from an earlier process, before the first Update. It recalls
+// any suspicion, and holds over from a published state should the daemon be away.
 func (t *Tracker) Inherit(state *ntp.Clock) {
+	if t.options.Store != nil {
+		t.machine.decode(t.options.Store.Load())
+	}
 	now, name := sysclock.Now(), string(state.Source[:])
-	if t.updated.TAI != 0 || !usable(state, now) || !strings.HasPrefix(name, kindChrony) && !strings.HasPrefix(name, kindNTP) {
+	if !state.Synchronised(now.TAI) || !strings.HasPrefix(name, kindChrony) && !strings.HasPrefix(name, kindNTP) {
 		return
 	}
-	t.inherited = state
+	t.machine.held.inherited = state
 	if s, ok := t.source.(*search); ok {
-		s.heard = time.Now().Add(-now.TAI.Sub(ntp.TAI(state.MeasuredTaiNs)))
+		s.heard = time.Now().Add(-(now.Mono - ntp.TAI(state.MeasuredTaiNs).Sub(ntp.TAI(state.TaiMinusMonoNs))))
 	}
 }
 
-func usable(state *ntp.Clock, now sysclock.Instant) bool {
-	return state != nil && state.Check(now.TAI, now.Mono) == bpf.None && state.Synchronised(now.TAI)
-}
-
-// SetHoldover counts from the last good reading. The tracker must not be running.
-func (t *Tracker) SetHoldover(holdover time.Duration) {
-	t.holdover = holdover
+// Reconfigure changes the source or the options, and keeps what is known of the
+// clock. The tracker must not be running.
+func (t *Tracker) Reconfigure(spec Spec, options Options) {
+	heard := time.Time{}
 	if s, ok := t.source.(*search); ok {
-		s.holdover = holdover
+		heard = s.heard
+	} else if t.machine.held.reading != nil {
+		heard = time.Now()
+	}
+	t.source.close()
+	t.source, t.options = spec.open(options), options
+	t.machine.holdover = options.Holdover
+	if s, ok := t.source.(*search); ok {
+		s.heard = heard
 	}
 }
+
+// TrustNow returns the operator's word that the time is right, as of now.
+func TrustNow() Trust { return Trust{TAIMinusMono: sysclock.Now().TAIMinusMono(), Raw: sysclock.Raw()} }
+
+// Trust ends any suspicion at the next reading.
+func (t *Tracker) Trust() { t.trust.Store(new(TrustNow())) }
 
 // Problem says why the last state is not synchronised or is held over, or "".
-func (t *Tracker) Problem() string { return t.problem }
+func (t *Tracker) Problem() string {
+	if problem := t.problem.Load(); problem != nil {
+		return *problem
+	}
+	return ""
+}
 
 // Close releases the source.
 func (t *Tracker) Close() { t.source.close() }
@@ -94,7 +130,8 @@ func (t *Tracker) Run(ctx context.Context, publish func(*ntp.Clock)) error {
 		case <-timer.C:
 		}
 		if time.Until(t.due) <= 0 || sysclock.Now().SteppedSince(t.updated) {
-			if state := t.Update(ctx); ctx.Err() == nil {
+			state := t.Update(ctx)
+			if ctx.Err() == nil {
 				publish(state)
 			}
 		}
@@ -102,19 +139,52 @@ func (t *Tracker) Run(ctx context.Context, publish func(*ntp.Clock)) error {
 	}
 }
 
+// Settle is Update for a process that will not run on: it gives a witness the few seconds that it needs.
+func (t *Tracker) Settle(ctx context.Context) *ntp.Clock {
+	deadline := time.Now().Add(3 * witnessSpacing)
+	state := t.Update(ctx)
+	for Cause(state.Cause) == Stepped && t.witnessAddress() != "" && time.Now().Before(deadline) && ctx.Err() == nil {
+		time.Sleep(time.Until(t.due))
+		state = t.Update(ctx)
+	}
+	return state
+}
+
 // Update reads the source and returns the state to serve from.
 func (t *Tracker) Update(ctx context.Context) *ntp.Clock {
 	next := pollInterval
-	if t.updated = sysclock.Now(); !nearLeap(&t.state, t.updated.TAI) {
+	t.updated = sysclock.Now()
+	if !nearLeap(&t.machine.state, t.updated.TAI) {
 		next = t.refresh(ctx)
 	}
 	// However short the holdover, it must not run out while the source answers.
-	t.due = time.Now().Add(min(next, t.holdover/3))
-	state := t.state
-	return &state
+	t.due = time.Now().Add(min(next, t.options.Holdover/3))
+	return new(t.machine.state)
 }
 
 func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
+	o, err := t.look(ctx)
+	if ctx.Err() != nil {
+		return retryInterval
+	}
+	cause := t.machine.observe(o)
+	if t.options.Store != nil && o.reading != nil && o.reading.source != kindLocal {
+		t.options.Store.Save(t.machine.encode(), t.machine.Suspicion.Active)
+	}
+	t.report(cause, o.reading, err)
+	if o.reading == nil {
+		return retryInterval
+	}
+	return min(o.reading.next, unsynchronisedLifetime/3)
+}
+
+// look gathers an observation. The error says why it has no reading.
+func (t *Tracker) look(ctx context.Context) (*observation, error) {
+	o := &observation{trust: t.trust.Load()}
+	asked := sysclock.Now()
+	if address := t.witnessAddress(); address != "" && t.machine.wantsWitness(sysclock.Raw()) {
+		o.answer = ask(ctx, address)
+	}
 	r, err := t.source.read(ctx)
 	// A step during the reading leaves it unclear which side it describes.
 	for range 3 {
@@ -123,92 +193,19 @@ func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
 		}
 		r, err = t.source.read(ctx)
 	}
-	if ctx.Err() != nil {
-		return retryInterval
+	o.kernel, _ = sysclock.ReadDiscipline() // where that is not allowed, no leap second is known to be the kernel's
+	o.now, o.raw = sysclock.Now(), sysclock.Raw()
+	if o.answer != nil && o.now.SteppedSince(asked) {
+		o.answer.usable = false
 	}
-	if err != nil {
-		t.holdOver(err)
-		return retryInterval
-	}
-
-	// Where adjtimex is not allowed, no leap second is known to be the kernel's.
-	discipline, _ := sysclock.ReadDiscipline()
-	if discipline.Leaping {
-		r.leap, r.problem = ntp.LeapUnsynchronised, "the kernel is making a leap second"
-	}
-	previous := t.believed
-	if r.at.TAI.Sub(ntp.TAI(t.state.LeapTaiNs)).Abs() < time.Minute {
-		previous = nil // the daemon may have stepped for the leap second
-	}
-	if r.raw = sysclock.Raw() - (sysclock.Now().Mono - r.at.Mono); t.doubt.check(previous, &r, t.holdover) {
-		r.leap, r.problem = ntp.LeapUnsynchronised, "the clock was stepped, and the source has not noticed"
-	}
-	t.state, t.good, t.believed, t.inherited, t.lost = newState(&r, discipline.Leap, t.holdover), nil, nil, nil, false
-	if r.synchronised() {
-		t.good, t.believed, t.goodLeap = &r, &r, discipline.Leap
-		t.report(slog.LevelInfo, "serving synchronised time", slog.String("source", r.source))
-	} else {
-		t.report(slog.LevelWarn, "replying as unsynchronised", slog.String("reason", r.problem))
-	}
-	return min(r.next, unsynchronisedLifetime/3)
-}
-
-// holdOver goes on from the last good reading for as long as that holds.
-func (t *Tracker) holdOver(cause error) {
-	now, reason := sysclock.Now(), cause.Error()
-	const holding = "the source is gone; holding over from its last reading"
-	if usable(t.inherited, now) && now.TAI.Sub(ntp.TAI(t.inherited.MeasuredTaiNs)) < t.holdover {
-		t.state = *t.inherited
-		t.report(slog.LevelWarn, holding, slog.String("reason", reason))
-		return
-	}
-	t.inherited = nil // even if a step is undone
-	if t.good != nil {
-		if !t.lost {
-			t.good.endSlew(now)
-		}
-		t.lost = true
-		held := t.good.followTAIOffset(now)
-		t.state = newState(t.good, t.goodLeap, t.holdover)
-		switch {
-		case !held:
-			reason += "; the clock has been stepped since"
-		case uint64(now.TAI) >= t.state.ExpiresTaiNs:
-			reason += "; the holdover has run out"
-		default:
-			t.report(slog.LevelWarn, holding, slog.String("reason", reason))
-			return
+	if t.options.Store != nil {
+		if stored := t.options.Store.Trusted(); stored != nil && (o.trust == nil || stored.Raw > o.trust.Raw) {
+			o.trust = stored
 		}
 	}
-	t.state, t.good = Unsynchronised(now), nil
-	t.report(slog.LevelWarn, "replying as unsynchronised", slog.String("reason", reason))
-}
-
-// endSlew stops the predicted slew where the daemon was last heard: one that
-// exits stops slewing. If it was only cut off from us it goes on, so what was
-// left of the slew is uncertain.
-func (r *reading) endSlew(now sysclock.Instant) {
-	slewed := min(r.slewFor, now.Mono-r.at.Mono, r.next/2)
-	r.rootDispersion += seconds((r.slewFor - slewed).Seconds() * r.slewRate).Abs()
-	r.slewFor = slewed
-}
-
-// followTAIOffset moves the reading along with a new TAI offset, which steps
-// TAI but not the system clock. It reports false after any other step.
-func (r *reading) followTAIOffset(now sysclock.Instant) bool {
-	if now.SteppedSince(r.at) {
-		r.at.TAI, r.at.TAIOffset = r.at.TAI.Add(now.TAIOffset-r.at.TAIOffset), now.TAIOffset
+	if err == nil {
+		r.raw = o.raw - (o.now.Mono - r.at.Mono)
+		o.reading = &r
 	}
-	return !now.SteppedSince(r.at)
-}
-
-// report logs a change of condition, once.
-func (t *Tracker) report(level slog.Level, message string, detail slog.Attr) {
-	if t.problem = ""; level > slog.LevelInfo {
-		t.problem = detail.Value.String()
-	}
-	if line := message + detail.Value.String(); line != t.logged {
-		t.logged = line
-		t.log.LogAttrs(context.Background(), level, message, detail)
-	}
+	return o, err
 }

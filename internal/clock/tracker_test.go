@@ -24,7 +24,7 @@ func (s *scripted) read(context.Context) (reading, error) {
 		return reading{}, errors.New(s.name + " is down")
 	}
 	r := systemReading(s.name, 2, 1)
-	r.offset, r.reference = 250*time.Millisecond, 1
+	r.offset, r.reference, r.basis = 250*time.Millisecond, 1, byMeasurement
 	return r, nil
 }
 
@@ -45,11 +45,11 @@ func TestHoldover(t *testing.T) {
 	} {
 		var log bytes.Buffer
 		daemon := &scripted{name: "daemon"}
-		tracker := NewTracker(Spec{}, time.Hour, 0, slog.New(slog.NewTextHandler(&log, nil)))
+		tracker := NewTracker(Spec{}, Options{Holdover: time.Hour}, slog.New(slog.NewTextHandler(&log, nil)))
 		tracker.source = daemon
 		tracker.Update(t.Context())
 		daemon.down = true
-		c.meanwhile(&tracker.good.at) // moving the reading back stands for the clock moving on
+		c.meanwhile(&tracker.machine.held.reading.at) // moving the reading back stands for the clock moving on
 		state, now := tracker.Update(t.Context()), sysclock.Now()
 
 		if holds := state.Synchronised(now.TAI); holds != c.holds || strings.Count(log.String(), c.log) != 1 {
@@ -67,10 +67,11 @@ func TestHoldover(t *testing.T) {
 
 func TestAStepWhileTheDaemonIsAwayIsDoubtedWhenItReturns(t *testing.T) {
 	daemon := &scripted{name: "daemon"}
-	tracker := NewTracker(Spec{}, time.Hour, 0, slog.New(slog.DiscardHandler))
+	tracker := NewTracker(Spec{}, Options{Holdover: time.Hour}, slog.New(slog.DiscardHandler))
 	tracker.source = daemon
 	tracker.Update(t.Context())
-	tracker.good.at.TAI -= ntp.TAI(2 * time.Second) // stands for a step forward
+	tracker.machine.held.reading.at.TAI -= ntp.TAI(2 * time.Second) // stands for a step forward
+	tracker.machine.Last.At = tracker.machine.held.reading.at
 	for _, daemon.down = range []bool{true, false} {
 		if tracker.Update(t.Context()).Synchronised(sysclock.Now().TAI) {
 			t.Errorf("synchronised, with the daemon down: %t", daemon.down)
@@ -81,7 +82,7 @@ func TestAStepWhileTheDaemonIsAwayIsDoubtedWhenItReturns(t *testing.T) {
 func TestAnInheritedStateEndsAtAStepThatIsUndone(t *testing.T) {
 	daemon := &scripted{name: kindChrony}
 	newTracker := func() *Tracker {
-		tracker := NewTracker(Spec{}, time.Hour, 0, slog.New(slog.DiscardHandler))
+		tracker := NewTracker(Spec{}, Options{Holdover: time.Hour}, slog.New(slog.DiscardHandler))
 		tracker.source = daemon
 		return tracker
 	}

@@ -35,14 +35,16 @@ type Config struct {
 	PinDir        string
 	Source        string
 	Holdover      time.Duration
+	ConfirmSteps  string
 	ReplyPath     string
 	maps.Policy
 	maps.Sizes
 
-	Metrics string
-	Socket  bool
-	Persist bool
-	User    string
+	Metrics    string
+	Socket     bool
+	SocketWait time.Duration
+	Persist    bool
+	User       string
 
 	Peers, Broadcasts, Manycast     []Target
 	PeerInterval, BroadcastInterval time.Duration
@@ -68,6 +70,7 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.IntVar(&c.DSCP, "dscp", 0, "put this DSCP `VALUE` in every NTP packet that is sent")
 	f.StringVar(&c.Source, "source", "auto", "`SOURCE` of time: auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM]")
 	f.DurationVar(&c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
+	f.StringVar(&c.ConfirmSteps, "confirm-steps", clock.ConfirmAuto, "`SERVER` to ask whether a step of the clock was right: auto for the time daemon's own, HOST[:PORT], or off")
 	f.BoolVar(&c.DropControl, "drop-control", false, "drop modes 6 and 7 (ntpq, ntpdc) instead of passing them to the host")
 	f.BoolVar(&c.NTPv5, "ntpv5", true, "answer NTPv5, in the format of "+ntp.Draft)
 	f.IntVar(&c.Pairs, "pairs", 1<<21, "room for `N` interleaved timestamp pairs, of 8 bytes each")
@@ -91,6 +94,7 @@ func (c *Config) flags() *pflag.FlagSet {
 	f.DurationVar(&c.InterfaceWait, "interface-wait", 5*time.Second, "how long to wait at start if none of the interfaces exists yet")
 	f.StringVar(&c.Metrics, "metrics", "127.0.0.1:9769", "`ADDR` of the HTTP server for /metrics, /healthz and /status, or off")
 	f.BoolVar(&c.Socket, "socket", true, "open the UDP port if it is free; --socket=false leaves it for a daemon that starts later")
+	f.DurationVar(&c.SocketWait, "socket-wait", 0, "how long to wait at start for the time daemon to open the UDP port, before taking it")
 	f.BoolVar(&c.Persist, "persist", false, "leave the program attached on exit, as attach does, so that a restart drops nothing")
 	f.StringVar(&c.User, "user", "", "run as this `USER` once set up")
 	f.StringVar(&c.Timestamps, "timestamps", string(userspace.Auto), "`KIND` of timestamps: auto, hardware or software")

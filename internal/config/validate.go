@@ -41,6 +41,8 @@ func (c *Config) validate() (key string, err error) {
 		{"reply-path", oneOf(c.ReplyPath, ReplyByArrival, ReplyByRoute)},
 		{"reply-path", unless(!c.ReplyByRoute || c.Timestamps != "hardware", "a routed reply has software timestamps; use timestamps = \"auto\"")},
 		{"dscp", within(c.DSCP, 0, 63)},
+		{"confirm-steps", clock.CheckConfirm(c.ConfirmSteps)},
+		{"socket-wait", within(c.SocketWait, 0, time.Hour)},
 		{"holdover", within(c.Holdover, time.Second, 720*time.Hour)},
 		{"interface", unless(!slices.Contains(c.Interfaces, ""), "a name is empty")},
 		{"interface-wait", within(c.InterfaceWait, 0, 720*time.Hour)},

@@ -8,6 +8,7 @@ import (
 	"xdpntp/internal/clock"
 	"xdpntp/internal/config"
 	"xdpntp/internal/hostaddr"
+	"xdpntp/internal/memo"
 	"xdpntp/internal/ntp"
 	"xdpntp/loader"
 	"xdpntp/maps"
@@ -21,9 +22,11 @@ func Attach(ctx context.Context, c *config.Config, log *slog.Logger) ([]*loader.
 		return nil, errors.New("--xdp-mode off leaves nothing to attach; use `xdpntp serve` for the UDP socket alone")
 	}
 	warnOfHazards(c, log)
-	tracker := clock.NewTracker(c.SourceSpec(), c.Holdover, 0, log)
+	store := new(memo.Memo)
+	defer store.Close()
+	tracker := clock.NewTracker(c.SourceSpec(), clock.Options{Holdover: c.Holdover, Confirm: c.ConfirmSteps, Store: store}, log)
 	defer tracker.Close()
-	options := loaderOptions(c, c.Compile(), firstState(ctx, tracker))
+	options := loaderOptions(c, c.PinDir, c.Compile(), store, firstState(ctx, tracker, tracker.Settle))
 	options.Persist, options.Share = true, true
 	return loader.Attach(c.Interfaces, options)
 }
@@ -31,26 +34,34 @@ func Attach(ctx context.Context, c *config.Config, log *slog.Logger) ([]*loader.
 // stateFunc gives the state to publish in place of an old one, or nil if the context has ended.
 type stateFunc func(old *ntp.Clock) *ntp.Clock
 
-// firstState reads a tracker's source when that is first needed.
-func firstState(ctx context.Context, tracker *clock.Tracker) stateFunc {
+// firstState has a tracker read its source when that is first needed.
+func firstState(ctx context.Context, tracker *clock.Tracker, read func(context.Context) *ntp.Clock) stateFunc {
 	var state *ntp.Clock
 	return func(old *ntp.Clock) *ntp.Clock {
-		if state == nil {
-			tracker.Inherit(old)
-			if read := tracker.Update(ctx); ctx.Err() == nil {
-				state = read
-			}
+		if state != nil {
+			return state
+		}
+		tracker.Inherit(old)
+		state = read(ctx)
+		if ctx.Err() != nil {
+			state = nil
 		}
 		return state
 	}
 }
 
 // loaderOptions has each interface's maps filled in before they meet a packet.
-func loaderOptions(c *config.Config, gate *maps.Gate, state stateFunc) loader.Options {
+func loaderOptions(c *config.Config, pinDir string, gate *maps.Gate, store *memo.Memo, state stateFunc) loader.Options {
 	return loader.Options{
-		PinDir: c.PinDir, Mode: loader.Mode(c.XDPMode), Gate: gate, Sizes: c.Sizes,
+		PinDir: pinDir, Mode: loader.Mode(c.XDPMode), Gate: gate, Sizes: c.Sizes,
 		HardwareRX: c.Timestamps != string(userspace.Software),
 		Prepare: func(a *loader.Attachment) error {
+			if pinDir != "" {
+				err := store.Pin(pinDir)
+				if err != nil {
+					return err
+				}
+			}
 			host, err := hostaddr.Read()
 			if err != nil {
 				return err

@@ -10,12 +10,13 @@ import (
 	"xdpntp/maps"
 )
 
-func (d *daemon) newTracker() *clock.Tracker {
-	var ownPort uint16
+func (d *daemon) clockOptions() clock.Options {
+	c := d.config
+	options := clock.Options{Holdover: c.Holdover, PreferUDP: c.User != "", Confirm: c.ConfirmSteps, Store: &d.memo}
 	if d.socket != nil {
-		ownPort = d.config.Port
+		options.OwnPort = c.Port
 	}
-	return clock.NewTracker(d.config.SourceSpec(), d.config.Holdover, ownPort, d.log)
+	return options
 }
 
 // startClock publishes the tracker's first state, and then runs it.
@@ -25,24 +26,10 @@ func (d *daemon) startClock(first *ntp.Clock) {
 	d.stopClock = d.start(func(ctx context.Context) error { return tracker.Run(ctx, d.publish) })
 }
 
-// changeSource has a new tracker take over from the last, with no gap.
-func (d *daemon) changeSource(ctx context.Context) {
-	tracker := d.newTracker()
-	first := firstState(ctx, tracker)(d.server.Clock())
-	if first == nil { // the daemon is stopping
-		tracker.Close()
-		return
-	}
+// reconfigureClock keeps the tracker, which may be holding over or suspicious just now.
+func (d *daemon) reconfigureClock(ctx context.Context) {
 	d.stopClock.stop()
-	d.tracker.Close()
-	d.tracker = tracker
-	d.startClock(first)
-}
-
-// changeHoldover keeps the tracker, which may be holding over just now.
-func (d *daemon) changeHoldover(ctx context.Context) {
-	d.stopClock.stop()
-	d.tracker.SetHoldover(d.config.Holdover)
+	d.tracker.Reconfigure(d.config.SourceSpec(), d.clockOptions())
 	d.startClock(d.tracker.Update(ctx))
 }
 

@@ -17,6 +17,7 @@ import (
 	"xdpntp/internal/clock"
 	"xdpntp/internal/config"
 	"xdpntp/internal/hostaddr"
+	"xdpntp/internal/memo"
 	"xdpntp/internal/metrics"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
@@ -47,6 +48,7 @@ type daemon struct {
 	interfaces
 
 	tracker  *clock.Tracker
+	memo     memo.Memo
 	ke       nts.KEServer
 	joinedOn []int
 
@@ -82,11 +84,15 @@ func (d *daemon) start(run func(context.Context) error) stopper {
 // failure tells an error from a signal, as the cause of the daemon's end.
 type failure struct{ error }
 
-// Serve runs the daemon until the context ends. SIGHUP makes it load its settings again.
+// Serve runs the daemon until the context ends. SIGHUP makes it load its settings
+// again, and SIGUSR1 says that the time is right.
 func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.Logger) error {
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
 	defer signal.Stop(hangUps)
+	trusts := make(chan os.Signal, 1)
+	signal.Notify(trusts, syscall.SIGUSR1)
+	defer signal.Stop(trusts)
 	d := &daemon{config: c, log: log}
 	ctx, d.fail = context.WithCancelCause(ctx)
 	defer d.fail(nil)
@@ -107,6 +113,8 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 		case <-ctx.Done():
 		case <-hangUps:
 			d.reload(ctx, load)
+		case <-trusts:
+			d.tracker.Trust()
 		case <-changes:
 			d.followInterfaces()
 			d.followAddresses()
@@ -141,6 +149,7 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	}
 	socketErr := errors.New("--socket=false leaves the UDP port alone")
 	if c.Socket {
+		d.awaitTimeDaemon(ctx)
 		d.socket, socketErr = d.server.Listen(c.Port)
 	}
 	if d.secrets, d.gate, err = d.openSecrets(ctx, c); err != nil {
@@ -155,8 +164,8 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	metricsErr := err
 
 	d.server.SetGate(d.gate)
-	d.tracker = d.newTracker()
-	first := firstState(ctx, d.tracker)
+	d.tracker = clock.NewTracker(c.SourceSpec(), d.clockOptions(), d.log)
+	first := firstState(ctx, d.tracker, d.tracker.Update)
 	if err := d.attachFirst(names, first, user, socketErr); err != nil {
 		return err
 	}
@@ -205,9 +214,11 @@ func (d *daemon) close() {
 	// The program goes first, so that the socket answers until the end.
 	d.release(func(*served) bool { return true })
 	d.stopSocket.stop()
-	if d.stopClock.stop(); d.tracker != nil {
+	d.stopClock.stop()
+	if d.tracker != nil {
 		d.tracker.Close()
 	}
+	d.memo.Close()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if socket := cmp.Or(d.socket, d.spareSocket); socket != nil {

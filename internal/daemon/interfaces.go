@@ -33,8 +33,8 @@ type served struct {
 }
 
 func (d *daemon) attach(names []string, state stateFunc, persist bool) error {
-	options := loaderOptions(d.config, d.gate, state)
-	options.PinDir, options.Shared, options.Persist = d.pinDir, d.shared, persist || d.config.Persist
+	options := loaderOptions(d.config, d.pinDir, d.gate, &d.memo, state)
+	options.Shared, options.Persist = d.shared, persist || d.config.Persist
 	attachments, err := loader.Attach(names, options)
 	d.mu.Lock()
 	defer d.mu.Unlock()

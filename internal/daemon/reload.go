@@ -66,10 +66,8 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	d.server.SetGate(gate)
 	d.useSecrets()
 
-	if next.Source != old.Source {
-		d.changeSource(ctx)
-	} else if next.Holdover != old.Holdover {
-		d.changeHoldover(ctx)
+	if next.Source != old.Source || next.Holdover != old.Holdover || next.ConfirmSteps != old.ConfirmSteps {
+		d.reconfigureClock(ctx)
 	}
 	if next.ZeroCopy != old.ZeroCopy || next.ReplyByRoute != old.ReplyByRoute || next.RXCompensation != old.RXCompensation || next.TXCompensation != old.TXCompensation {
 		for _, s := range d.served {

@@ -19,6 +19,9 @@ func (d *daemon) report() (*status.Report, error) {
 	report := &status.Report{
 		PinDir: d.config.PinDir, Clock: new(status.DescribeClock(d.server.Clock())), Clients: d.shared.Clients(sysclock.Now().TAI),
 	}
+	if problem := d.tracker.Problem(); problem != "" {
+		report.Clock.Detail = problem
+	}
 	for _, s := range d.served {
 		if !s.Attached() {
 			continue

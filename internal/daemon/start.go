@@ -8,9 +8,11 @@ import (
 	"slices"
 	"time"
 
+	"xdpntp/internal/clock"
 	"xdpntp/internal/config"
 	"xdpntp/internal/nic"
 	"xdpntp/internal/privilege"
+	"xdpntp/internal/sock"
 	"xdpntp/loader"
 	"xdpntp/maps"
 )
@@ -36,6 +38,19 @@ func (d *daemon) awaitInterfaces(ctx context.Context) ([]string, error) {
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		case <-time.After(50 * time.Millisecond):
+		}
+	}
+}
+
+// awaitTimeDaemon gives one that is still starting the first chance at the port.
+// A chronyd that answers has opened whatever ports it wants.
+func (d *daemon) awaitTimeDaemon(ctx context.Context) {
+	deadline := time.Now().Add(d.config.SocketWait)
+	for time.Now().Before(deadline) && !sock.UDPPortBound(d.config.Port) && !clock.ChronydAnswers(ctx) {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(100 * time.Millisecond):
 		}
 	}
 }

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
+	"xdpntp/internal/memo"
 	"xdpntp/internal/privilege"
 )
 
@@ -16,6 +18,9 @@ func (d *daemon) dropPrivileges(user *privilege.User) error {
 			if err := s.Chown(user.UID, user.GID); err != nil {
 				return fmt.Errorf("--user: giving it the pins: %w", err)
 			}
+		}
+		if d.pinDir != "" {
+			_ = os.Lchown(memo.Path(d.pinDir), user.UID, user.GID) // without XDP there is none
 		}
 		if err := d.giveStateDir(user); err != nil {
 			return fmt.Errorf("--user: giving it the NTS cookie keys: %w", err)
@@ -27,8 +32,12 @@ func (d *daemon) dropPrivileges(user *privilege.User) error {
 	if err := Validate(d.config); err != nil {
 		d.log.Warn("reloads and certificate renewals will fail, as a file is unreadable without root's privileges", "reason", err)
 	}
-	if socket := d.config.SourceSpec().Socket(); user != nil && socket != "" && errors.Is(unix.Access(socket, unix.W_OK), unix.EACCES) {
-		d.log.Warn("chronyd will be lost when it restarts, as its socket is closed to --user; use --source chrony, or chronyd's own user", "socket", socket)
+	source := unix.ByteSliceToString(d.server.Clock().Source[:])
+	if socket, isSocket := strings.CutPrefix(source, "chrony:"); user != nil && isSocket && strings.HasPrefix(socket, "/") {
+		d.log.Warn("chronyd is followed by its Unix socket, which lets this process step the clock; leave its UDP port on, and use --source chrony", "socket", socket)
+		if errors.Is(unix.Access(socket, unix.W_OK), unix.EACCES) {
+			d.log.Warn("chronyd will be lost when it restarts, as its socket is closed to --user", "socket", socket)
+		}
 	}
 	return nil
 }

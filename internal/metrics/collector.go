@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/clock"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/status"
 )
@@ -41,6 +42,8 @@ var (
 
 	synchronised   = describe("clock_synchronised", "1 if replies vouch for their time.")
 	clockInfo      = describe("clock_info", "Where time comes from.", "source", "leap")
+	condition      = describe("clock_condition", "1 for the state that the clock's state machine is in, and 0 for the others.", "condition")
+	reasonInfo     = describe("clock_reason_info", "Why it is in that state.", "reason")
 	stratum        = describe("clock_stratum", "The stratum served; 0 while unsynchronised.")
 	offset         = describe("clock_offset_seconds", "Served time less the system clock.")
 	rootDelay      = describe("clock_root_delay_seconds", "The root delay served.")
@@ -109,6 +112,10 @@ type sink chan<- prometheus.Metric
 func (s sink) clock(c *status.Clock) {
 	s.gauge(synchronised, number(c.State == status.Synchronised))
 	s.gauge(clockInfo, 1, c.Source, c.Leap)
+	for _, each := range clock.Conditions {
+		s.gauge(condition, number(each == c.Condition), string(each))
+	}
+	s.gauge(reasonInfo, 1, c.Reason)
 	s.gauge(stratum, float64(c.Stratum))
 	s.gauge(offset, c.Offset)
 	s.gauge(rootDelay, c.RootDelay)

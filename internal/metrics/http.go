@@ -14,7 +14,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
+	"xdpntp/internal/clock"
 	"xdpntp/internal/status"
+	"xdpntp/internal/text"
 )
 
 const (
@@ -60,13 +62,16 @@ func handler(report Reporter) http.Handler {
 		switch {
 		case r.Healthy:
 			fmt.Fprintln(w, "ok")
+			if r.Clock.Condition == clock.Holdover {
+				fmt.Fprintln(w, "in holdover:", text.Line(r.Clock.Detail))
+			}
 			if missing := r.MissingWorkers(); missing > 0 {
 				fmt.Fprintf(w, "but %d queue(s) have no worker\n", missing)
 			}
 		case r.LosesNTS():
 			http.Error(w, "NTS requests are dropped: a queue has no worker, and the UDP port is not ours", http.StatusServiceUnavailable)
 		case r.Clock.State != status.Synchronised:
-			http.Error(w, "the clock is "+r.Clock.State, http.StatusServiceUnavailable)
+			http.Error(w, text.Line(fmt.Sprintf("the clock is %s (%s): %s", r.Clock.State, r.Clock.Condition, r.Clock.Detail)), http.StatusServiceUnavailable)
 		default:
 			http.Error(w, "no interface is being served", http.StatusServiceUnavailable)
 		}

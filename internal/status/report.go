@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/clock"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
 	"xdpntp/loader"
@@ -94,16 +95,20 @@ const (
 
 // Clock is a published clock state as it stands now. Times are in seconds.
 type Clock struct {
-	State          string  `json:"state"`
-	Source         string  `json:"source"`
-	Stratum        uint8   `json:"stratum"`
-	ReferenceID    string  `json:"reference_id"`
-	Leap           string  `json:"leap"`
-	Offset         float64 `json:"offset_seconds"`
-	RootDelay      float64 `json:"root_delay_seconds"`
-	RootDispersion float64 `json:"root_dispersion_seconds"`
-	Age            float64 `json:"age_seconds"`
-	ExpiresIn      float64 `json:"expires_in_seconds"`
+	State string `json:"state"`
+	// Condition is the state machine's, and Reason its cause. Detail says that for a person.
+	Condition      clock.Condition `json:"condition"`
+	Reason         string          `json:"reason"`
+	Detail         string          `json:"detail"`
+	Source         string          `json:"source"`
+	Stratum        uint8           `json:"stratum"`
+	ReferenceID    string          `json:"reference_id"`
+	Leap           string          `json:"leap"`
+	Offset         float64         `json:"offset_seconds"`
+	RootDelay      float64         `json:"root_delay_seconds"`
+	RootDispersion float64         `json:"root_dispersion_seconds"`
+	Age            float64         `json:"age_seconds"`
+	ExpiresIn      float64         `json:"expires_in_seconds"`
 }
 
 // DescribeClock evaluates a state now.
@@ -120,11 +125,15 @@ func DescribeClock(state *ntp.Clock) Clock {
 		RootDispersion: float64(state.DispersionAt(now.TAI)) / float64(ntp.Second),
 		Age:            (now.Mono - measured.Sub(ntp.TAI(state.TaiMinusMonoNs))).Seconds(),
 	}
+	cause := clock.CauseOf(state.Cause, state.Leap != uint8(ntp.LeapUnsynchronised))
+	c.Condition, c.Reason, c.Detail = cause.Condition(), cause.Name(), cause.Text()
 	switch state.Check(now.TAI, now.Mono) {
 	case bpf.ClockExpired:
 		c.State = Expired
+		c.Condition, c.Reason, c.Detail = clock.NotSynchronised, "expired", "the published state has expired"
 	case bpf.ClockStepped:
 		c.State = Stepped
+		c.Condition, c.Reason, c.Detail = clock.Suspect, clock.Stepped.Name(), "the clock has been stepped since the state was published"
 	default:
 		if !state.Synchronised(now.TAI) {
 			c.State = Unsynchronised

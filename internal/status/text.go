@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"xdpntp/internal/clock"
 	"xdpntp/internal/text"
 )
 
@@ -94,9 +95,16 @@ func (c *Clock) Text() string {
 	case Stepped:
 		return "stepped since it was read, so requests pass to the host; " + age
 	case Unsynchronised:
-		return "unsynchronised; " + age
+		if c.Condition == clock.Suspect {
+			return fmt.Sprintf("suspect, so replies say unsynchronised: %s; %s", c.Detail, age)
+		}
+		return fmt.Sprintf("unsynchronised: %s; %s", c.Detail, age)
 	}
-	return fmt.Sprintf("synchronised to %s, stratum %d, reference %s, leap %s, offset %+.9f s, root delay %.6f s, dispersion %.6f s; %s, good for %s",
+	var note string
+	if c.Reason != clock.Following.Name() {
+		note = fmt.Sprintf("%s: %s; ", c.Condition, c.Detail)
+	}
+	return note + fmt.Sprintf("synchronised to %s, stratum %d, reference %s, leap %s, offset %+.9f s, root delay %.6f s, dispersion %.6f s; %s, good for %s",
 		c.Source, c.Stratum, c.ReferenceID, c.Leap, c.Offset, c.RootDelay, c.RootDispersion, age, duration(c.ExpiresIn))
 }
 

@@ -17,6 +17,8 @@ import (
 type Discipline struct {
 	Synchronised bool
 	MaxError     time.Duration
+	// Remaining is the offset that the kernel has yet to slew out.
+	Remaining time.Duration
 	// Leap is the leap second that the kernel will make at the next midnight.
 	Leap ntp.Leap
 	// Leaping means that it is making one about now.
@@ -31,6 +33,10 @@ func ReadDiscipline() (Discipline, error) {
 		return Discipline{}, fmt.Errorf("adjtimex: %w", err)
 	}
 	d := Discipline{Synchronised: state != unix.TIME_ERROR, MaxError: time.Duration(tx.Maxerror) * time.Microsecond}
+	d.Remaining = time.Duration(tx.Offset)
+	if tx.Status&unix.STA_NANO == 0 {
+		d.Remaining *= time.Microsecond
+	}
 
 	const day, margin = 86400, 2
 	d.Leaping = tx.Status&(unix.STA_INS|unix.STA_DEL) != 0 && (tx.Time.Sec+margin)%day < 2*margin

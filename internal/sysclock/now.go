@@ -65,8 +65,8 @@ func (i Instant) SteppedSince(earlier Instant) bool {
 	return (i.TAIMinusMono() - earlier.TAIMinusMono()).Abs() > time.Duration(bpf.StepToleranceNs)
 }
 
-// Raw reads the oscillator: CLOCK_MONOTONIC_RAW.
-func Raw() time.Duration { return read(unix.CLOCK_MONOTONIC_RAW) }
+// Raw reads the oscillator: CLOCK_MONOTONIC_RAW, outside any time namespace.
+func Raw() time.Duration { return read(unix.CLOCK_MONOTONIC_RAW) - namespaceShift }
 
 // read cannot fail: the clocks that it is given always exist.
 func read(clock uintptr) time.Duration {

@@ -34,7 +34,7 @@ func (m *machine) makeInitramfs() (string, error) {
 	for _, dir := range []string{"proc", "sys", "dev", "run", "tmp", "var/lib", "var/tmp", "home", "root"} {
 		im.check(os.MkdirAll(filepath.Join(im.root, dir), 0o755))
 	}
-	im.write("etc/passwd", []byte("root:x:0:0::/:/bin/false\nxdpntp:x:900:900::/:/bin/false\n"))
+	im.write("etc/passwd", []byte("root:x:0:0::/:/bin/false\nxdpntp:x:900:900::/:/bin/false\nsystemd-timesync:x:901:900::/:/bin/false\n"))
 	im.write("etc/group", []byte("root:x:0:\nxdpntp:x:900:\n"))
 	im.write("etc/services", []byte("ntp 123/udp\n"))
 	built := filepath.Join(workDir, "guest-"+m.arch.name)
@@ -46,6 +46,11 @@ func (m *machine) makeInitramfs() (string, error) {
 	if m.arch == amd64 {
 		im.systemd()
 		im.program(".tools/usr/sbin/ntpd", "tools/sbin/ntpd")
+		im.program(".tools/lib/systemd/systemd-timesyncd", "tools/lib/systemd/systemd-timesyncd")
+		for _, path := range []string{"bin/ntp-daemon", "lib/*/ld-linux-x86-64.so.2", "lib/*/libc.so.6", "lib/*/libm.so.6", "lib/*/libgcc_s.so.1"} {
+			path = filepath.Join("trixie/usr", strings.Replace(path, "*", amd64.triplet, 1))
+			im.copy(".tools/"+path, "tools/"+path)
+		}
 		im.copy(".tools/release/xdpntp", "tools/release/xdpntp")
 		for _, tool := range []string{"bin/unshare", "bin/nsenter", "bin/setarch"} {
 			im.program("/usr/"+tool, "tools/"+tool)

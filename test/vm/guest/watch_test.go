@@ -145,6 +145,7 @@ type scene struct {
 	*lab.Lab
 	t          *testing.T
 	live, dead *lab.Wire
+	daemon     *lab.Process
 	// running watch the first by XDP, by a worker and by the socket, and orphan the second.
 	running []*watcher
 	orphan  *watcher
@@ -157,7 +158,7 @@ func newScene(t *testing.T) *scene {
 
 // start starts the servers and the watchers, and waits until all have the right time.
 func (s *scene) start(r *truth, args ...string) {
-	s.live.Serve(args...)
+	s.daemon = s.live.Serve(args...)
 	s.dead.Attach(args...)
 	ctx, cancel := context.WithCancel(s.t.Context())
 	var group sync.WaitGroup
