@@ -114,11 +114,11 @@ static __always_inline enum finding find_udp(struct bpf_dynptr *bytes, struct de
 	return skip_extension_headers(bytes, ip6.nexthdr, &d->udp_offset);
 }
 
-static __always_inline bool is_served(__u32 ifindex, const struct address *destination)
+static __always_inline bool is_served(__u32 ifindex, const struct delivery *d)
 {
-	struct prefix key = { .length = 8 * sizeof(key.address) };
+	struct prefix key = { .length = 8 * (sizeof(key) - sizeof(key.length)), .ipv6 = d->ipv6 };
 
-	__builtin_memcpy(key.address, destination, sizeof(key.address));
+	__builtin_memcpy(key.address, &d->destination, sizeof(key.address));
 	return bpf_map_lookup_elem(&served_devices, &ifindex) && bpf_map_lookup_elem(&served_ranges, &key);
 }
 
@@ -170,7 +170,7 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 		return NF_ACCEPT;
 	if (finding == IS_UDP && (bpf_dynptr_read(&udp, sizeof(udp), &bytes, d.udp_offset, 0) || udp.dest != policy->port))
 		return NF_ACCEPT;
-	if (!is_served(ctx->state->in->ifindex, &d.destination))
+	if (!is_served(ctx->state->in->ifindex, &d))
 		return NF_ACCEPT;
 	/* A packet that hides its payload, as in a later fragment, is taken for the worst. */
 	if (finding == IS_HIDDEN || bpf_dynptr_read(&flags, sizeof(flags), &bytes, d.udp_offset + sizeof(udp), 0))

@@ -240,7 +240,7 @@ struct policy {
 	__s8 min_poll;
 	/* What the server answers, beyond plain requests. */
 	__u8 v5, nts;
-	__u8 unused1;
+	__u8 stacked; /* a device below this one may have judged its frames */
 	__u8 drop_control;
 	__u8 rule_levels; /* 0: no rules */
 	__u8 allow_first; /* the verdict below the first boundary */
@@ -297,6 +297,7 @@ struct receipts {
 /* A key of the filter's trie of addresses. */
 struct prefix {
 	__u32 length;
+	__u32 ipv6;
 	__u8 address[16];
 };
 

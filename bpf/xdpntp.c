@@ -42,8 +42,11 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 		return NONE;
 	if (p->policy->restricts) {
 		struct address source = source_of(p);
-		int verdict = admit(p->policy, &source, hash, x->sending_ns);
+		int verdict;
 
+		if (unlikely(p->policy->stacked) && take_receipt(&source, p->flags << 16 | p->udp->source, x->sending_ns))
+			return NONE;
+		verdict = admit(p->policy, &source, hash, x->sending_ns);
 		x->kiss = verdict == SEND_KISS;
 		x->excess = x->kiss || verdict == LET_LEAK;
 		refusal = x->excess ? NONE : verdict;

@@ -26,7 +26,8 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 	}
 	defer os.RemoveAll(staged)
 
-	if err = a.Maps.Pin(staged); err == nil {
+	err = a.Maps.Pin(staged)
+	if err == nil {
 		err = writeIdentity(staged, &f.identity)
 	}
 	if a.Persistent {
@@ -73,13 +74,19 @@ func (p *plan) newFolder() (*folder, error) {
 	return &folder{path: filepath.Join(p.pins.path, folderName(&id)), identity: id}, nil
 }
 
+// writeIdentity gives a staged folder a map of its own, since the live folder's must go on describing that.
 func writeIdentity(folder string, id *bpf.Identity) error {
-	m, err := ebpf.LoadPinnedMap(filepath.Join(folder, bpf.IdentityMap), nil)
+	spec, err := bpf.Spec()
+	if err != nil {
+		return err
+	}
+	m, err := ebpf.NewMap(spec.Maps[bpf.IdentityMap])
 	if err != nil {
 		return err
 	}
 	defer m.Close()
-	return m.Put(uint32(0), id)
+	path := filepath.Join(folder, bpf.IdentityMap)
+	return errors.Join(m.Put(uint32(0), id), os.Remove(path), m.Pin(path))
 }
 
 // pinLink gives a link one more pin.

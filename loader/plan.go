@@ -51,6 +51,9 @@ func (p *plan) load(first *plan) (err error) {
 	if err != nil {
 		return loadError(err)
 	}
+	if nic.Stacked(p.iface) {
+		a.Maps.NoteStacked()
+	}
 	p.commitPolicy, err = a.Maps.StagePolicy(p.options.Gate)
 	if err != nil {
 		return err

@@ -70,5 +70,7 @@ func (f *FilterSet) SetScope(ifindexes []int, g *Gate) error {
 
 func prefixKey(prefix netip.Prefix) bpf.Prefix {
 	address := prefix.Masked().Addr()
-	return bpf.Prefix{Length: uint32(prefix.Bits() + 128 - address.BitLen()), Address: address.As16()}
+	const familyBits = 32
+	length := familyBits + prefix.Bits() + 128 - address.BitLen()
+	return bpf.Prefix{Length: uint32(length), Ipv6: flag[uint32](address.Is6()), Address: address.As16()}
 }

@@ -22,7 +22,8 @@ type Set struct {
 	nic      *bpf.NICClock
 	queues   []bpf.Queue
 	// policy is nil in layout 1.
-	policy *policyMaps
+	policy  *policyMaps
+	stacked bool
 }
 
 func (s *Set) mapViews() error {

@@ -129,11 +129,16 @@ func (s *Set) StagePolicy(g *Gate) (commit func(), err error) {
 	if err != nil {
 		return nil, err
 	}
+	s.policy.policies.Slots[slot].Stacked = flag[uint8](s.stacked)
 	return func() {
 		s.policy.commit(slot)
 		s.Loaded(g)
 	}, nil
 }
+
+// NoteStacked says, before StagePolicy, that the interface gets its frames from
+// another device, where XDP may have judged them already.
+func (s *Set) NoteStacked() { s.stacked = true }
 
 var errLayoutOne = errors.New("the maps have layout 1, whose policy is built into the program")
 

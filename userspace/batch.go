@@ -74,23 +74,20 @@ func (w *worker) serve(r *handedOver) {
 		out = &w.stamped
 	}
 	out.add(r.TurnAround(payload, w.gate.TrafficClass()), replyKind{outcome, r.IPv6})
-	if last := len(out.frames) - 1; w.basicSince == 0 && !outcome.Interleaved {
-		// It goes ahead of the interleaved replies, which can wait.
-		out.frames[0], out.frames[last] = out.frames[last], out.frames[0]
-		out.replies[0], out.replies[last] = out.replies[last], out.replies[0]
+	if w.basicSince == 0 && !outcome.Interleaved {
 		w.basicSince = w.sending
 	}
 	// Sending those ahead of it takes about a microsecond each.
-	if w.basicSince != 0 && w.sending.Sub(w.basicSince)+time.Duration(len(out.frames))*time.Microsecond > maxBasicWait {
+	if w.basicSince != 0 && w.sending.Sub(w.basicSince)+time.Duration(w.plain.basic+w.stamped.basic)*time.Microsecond > maxBasicWait {
 		w.flush()
 	}
 }
 
 func (w *worker) flush() {
+	w.send(&w.plain)
 	if w.pacer != nil && len(w.stamped.frames) > 0 {
 		w.pacer.take(&w.stamped, w.oldest)
 	}
-	w.send(&w.plain)
 	w.send(&w.stamped)
 	w.basicSince, w.shares = 0, 0
 }

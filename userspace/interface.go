@@ -1,6 +1,7 @@
 package userspace
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -71,12 +72,16 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 	group, ctx := errgroup.WithContext(ctx)
 	queues, _ := nic.Queues(i.Ifindex) // an interface that is gone has none
 	i.Maps.ExpectWorkers(queues)
-	next, err := s.startWorkers(ctx, group, setup, 0, queues)
+	all := make([]int, queues)
+	for queue := range all {
+		all[queue] = queue
+	}
+	failed, err := s.startWorkers(ctx, group, setup, all)
 	if err != nil {
 		log.Warn("some queues have no worker, and are tried again; meanwhile XDP or the UDP socket answers", "reason", err)
 		setup.zeroCopy = false
 		group.Go(func() error {
-			s.retryWorkers(ctx, group, setup, next, queues)
+			s.retryWorkers(ctx, group, setup, failed)
 			return nil
 		})
 	}
@@ -91,26 +96,28 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 	return group.Wait, nil
 }
 
-// startWorkers starts those from one queue to before another. It returns the first queue that failed, and why.
-func (s *Server) startWorkers(ctx context.Context, group *errgroup.Group, setup *workerSetup, from, to int) (int, error) {
-	for queue := from; queue < to; queue++ {
+// startWorkers returns the queues that it failed on, and why for the first.
+func (s *Server) startWorkers(ctx context.Context, group *errgroup.Group, setup *workerSetup, queues []int) (failed []int, first error) {
+	for _, queue := range queues {
 		w, err := s.newWorker(setup, queue)
 		if err != nil {
-			return queue, err
+			failed = append(failed, queue)
+			first = cmp.Or(first, err)
+			continue
 		}
 		group.Go(func() error { return w.run(ctx) })
 	}
-	return to, nil
+	return failed, first
 }
 
-func (s *Server) retryWorkers(ctx context.Context, group *errgroup.Group, setup *workerSetup, from, to int) {
-	for pause := time.Second; from < to; pause = min(2*pause, 30*time.Second) {
+func (s *Server) retryWorkers(ctx context.Context, group *errgroup.Group, setup *workerSetup, queues []int) {
+	for pause := time.Second; len(queues) > 0; pause = min(2*pause, 30*time.Second) {
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(pause):
 		}
-		from, _ = s.startWorkers(ctx, group, setup, from, to) // the reason has been logged, and status shows the lack
+		queues, _ = s.startWorkers(ctx, group, setup, queues) // the reason has been logged, and status shows the lack
 	}
 	setup.log.Info("every queue has its worker now")
 }

@@ -12,22 +12,32 @@ type outbox struct {
 	stamp.Transmitter
 	frames  [][]byte
 	replies []replyKind
+	// basic is how many replies at the front are basic ones.
+	basic int
+	// patience is how long a batch's interleaved replies may wait, in all, for room in the transmit ring.
+	patience time.Duration
 }
 
+// add puts a basic reply ahead of the interleaved ones, which can wait.
 func (out *outbox) add(frame []byte, kind replyKind) {
+	last := len(out.frames)
 	out.frames = append(out.frames, frame)
 	out.replies = append(out.replies, kind)
+	if !kind.Interleaved {
+		out.frames[last], out.frames[out.basic] = out.frames[out.basic], frame
+		out.replies[last], out.replies[out.basic] = out.replies[out.basic], kind
+		out.basic++
+	}
 }
 
-// truncate keeps the first n replies.
+// truncate keeps the first n replies. No more are added before those are sent.
 func (out *outbox) truncate(n int) {
 	out.frames = out.frames[:n]
 	out.replies = out.replies[:n]
+	out.basic = 0
 }
 
 const (
-	// maxRingWait is how long one batch's interleaved replies may wait, in all, for
-	// room in the NIC's transmit ring. A basic reply's time would go stale.
 	maxRingWait = 10 * time.Millisecond
 	ringPause   = 100 * time.Microsecond
 )
@@ -41,7 +51,7 @@ func (r *responder) send(out *outbox) {
 		next += sent
 		switch {
 		case sent > 0:
-		case out.replies[next].Interleaved && waited < maxRingWait:
+		case out.replies[next].Interleaved && waited < out.patience:
 			start := time.Now()
 			time.Sleep(ringPause)
 			waited += time.Since(start)

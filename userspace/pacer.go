@@ -24,7 +24,7 @@ const (
 // pacer sends replies for all of an interface's workers, no faster than a NIC
 // with few places for transmit timestamps can stamp them.
 type pacer struct {
-	// mu covers all that follows.
+	// mu covers all that follows, but for late, which is run's alone. Nobody sleeps with it.
 	mu sync.Mutex
 	// hardware asks for the NIC's timestamps. late is for replies that have waited
 	// too long, and asks only for the driver's.
@@ -68,6 +68,7 @@ func (s *Server) newPacer(setup *workerSetup, slots int) (p *pacer, err error) {
 		each.server, each.pairs, each.counters = s, setup.Maps.Pairs(), setup.Maps.WorkerCounters()
 	}
 	p.hardware.nic = setup.Maps
+	p.late.out.patience = maxRingWait
 	return p, nil
 }
 
@@ -125,6 +126,14 @@ func (p *pacer) run(ctx context.Context) error {
 
 // step does what is due, and returns how long to wait at most.
 func (p *pacer) step() time.Duration {
+	wait := p.advance()
+	p.late.send(&p.late.out)
+	p.late.improvePairs(p.late.out.Collect)
+	return wait
+}
+
+// advance sends the replies that have a place now, and moves those that can wait no longer to late.
+func (p *pacer) advance() time.Duration {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.hardware.improvePairs(p.collectHardware)
@@ -141,9 +150,8 @@ func (p *pacer) step() time.Duration {
 		}
 		p.late.counters.Count(bpf.TxBusy)
 		p.late.out.add(next.frame, next.kind)
+		next.frame = nil
 	}
-	p.late.send(&p.late.out)
-	p.late.improvePairs(p.late.out.Collect)
 	if p.slots.busy() {
 		return time.Millisecond
 	}

@@ -1,6 +1,7 @@
 package userspace
 
 import (
+	"bytes"
 	"testing"
 	"time"
 
@@ -41,5 +42,15 @@ func TestNobodyWaitsForANICThatHasStoppedStamping(t *testing.T) {
 	slots.release(9)
 	if !slots.working() {
 		t.Error("they never wait again")
+	}
+}
+
+func TestEveryBasicReplyGoesAheadOfTheInterleaved(t *testing.T) {
+	var out outbox
+	for _, name := range "IbIIcdI" {
+		out.add([]byte{byte(name)}, replyKind{Outcome: ntp.Outcome{Interleaved: name == 'I'}})
+	}
+	if got := string(bytes.Join(out.frames, nil)); got != "bcdIIII" || out.replies[2].Interleaved || !out.replies[3].Interleaved {
+		t.Errorf("the order is %s, with kinds %v", got, out.replies)
 	}
 }

@@ -48,8 +48,10 @@ func (s *Server) newWorker(setup *workerSetup, queue int) (*worker, error) {
 		kind |= stamp.Hardware
 	}
 	open := stamp.NewPacketSocket
+	w.stamped.patience = maxRingWait
 	if setup.ReplyByRoute {
 		open = stamp.NewRouted
+		w.stamped.patience = 0 // a route that fails will not clear in a moment
 	}
 	w.plain.Transmitter, err = open(setup.Ifindex, xsk.Batch, stamp.None)
 	if err == nil {

@@ -260,7 +260,7 @@ type xdpPolicy struct {
 	MinPoll      int8
 	V5           uint8
 	Nts          uint8
-	Unused1      uint8
+	Stacked      uint8
 	DropControl  uint8
 	RuleLevels   uint8
 	AllowFirst   uint8
@@ -279,6 +279,7 @@ type xdpPolicy struct {
 type xdpPrefix struct {
 	_       structs.HostLayout
 	Length  uint32
+	Ipv6    uint32
 	Address [16]uint8
 }
 

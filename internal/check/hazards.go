@@ -86,7 +86,7 @@ func otherUplinks(addresses []netip.Addr, devices []netlink.Link) (details []str
 		}
 		warned[address.Is4()] = true
 		details = append(details, fmt.Sprintf("the default route from %s leaves by %s, but replies leave by the way that their requests came; "+
-			"if they never arrive, use --reply-path route", address, uplink.Attrs().Name))
+			"if they never arrive, use --reply-path route, and exempt them from connection tracking", address, uplink.Attrs().Name))
 	}
 	return details
 }

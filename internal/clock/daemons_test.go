@@ -91,7 +91,7 @@ func (d *daemon) stepped(by time.Duration) {
 		d.utc = d.wall
 	case d.habits == timesyncd: // the kernel forgets, and timesyncd asks at once
 		d.synchronised, d.pending, d.due = false, 0, d.mono+d.upTo(2*time.Second)
-	case d.habits.isChronyd() && (by > 10*time.Second || by < -d.poll):
+	case d.habits.isChronyd() && by.Abs() > 10*time.Second:
 		d.synchronised, d.drift, d.due = false, 0, d.mono+2*d.poll
 	case d.habits == ntpd && by.Abs() > 128*time.Millisecond:
 		d.deaf = int(300*time.Second/d.poll) + 1

@@ -3,6 +3,7 @@ package daemon
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"xdpntp/internal/hostaddr"
@@ -154,11 +155,13 @@ func (d *daemon) retryInterfaces() {
 	}
 }
 
-func (d *daemon) followAddresses() {
+func (d *daemon) followAddresses() { d.serveAddresses(d.gate.Serves) }
+
+func (d *daemon) serveAddresses(serves func(netip.Addr) bool) {
 	host, err := hostaddr.Read()
 	if err == nil {
 		for _, s := range d.served {
-			err = errors.Join(err, host.Apply(s.Ifindex, s.Maps, d.gate.Serves))
+			err = errors.Join(err, host.Apply(s.Ifindex, s.Maps, serves))
 		}
 		err = errors.Join(err, d.scopeFilter(host))
 	}

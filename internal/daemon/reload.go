@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"net/netip"
 	"slices"
 
 	"xdpntp/internal/config"
@@ -49,6 +50,10 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	for _, s := range d.served {
 		attachments = append(attachments, s.Attachment)
 	}
+	// Until the new rules hold, only what both policies serve is served.
+	before := d.gate
+	d.serveAddresses(func(a netip.Addr) bool { return before.Serves(a) && gate.Serves(a) })
+	defer d.followAddresses()
 	commitFilter, err := d.stageFilter(gate)
 	if err == nil {
 		err = loader.Reload(attachments, gate)
@@ -64,6 +69,7 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	d.config, d.gate, d.secrets = next, gate, secrets
 	d.mu.Unlock()
 	d.server.SetGate(gate)
+	d.followAddresses()
 	d.useSecrets()
 
 	if next.Source != old.Source || next.Holdover != old.Holdover || next.ConfirmSteps != old.ConfirmSteps {
@@ -77,7 +83,6 @@ func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	clear(d.detached)
 	clear(d.problems)
 	d.followInterfaces()
-	d.followAddresses()
 	d.associate()
 	return nil
 }

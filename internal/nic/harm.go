@@ -15,8 +15,7 @@ import (
 func ClockAtRisk(iface netlink.Link) string {
 	attrs := iface.Attrs()
 	q := QuirksOf(attrs.Name)
-	// The drivers reset only a card that is up.
-	if q.ClockHarm == "" || attrs.Flags&net.FlagUp == 0 {
+	if q.ClockHarm == "" || attrs.Flags&net.FlagUp == 0 && !q.ResetsWhenDown {
 		return ""
 	}
 	device := clockDevice(stampingInfo(attrs.Name))

@@ -18,6 +18,8 @@ type Quirks struct {
 	SwapCost string
 	// ClockHarm is what a native attach or detach does to the NIC's clock, if anything.
 	ClockHarm string
+	// ResetsWhenDown means that it does so even while the link is down.
+	ResetsWhenDown bool
 
 	// RXStamps means that the driver gives receive timestamps to XDP, and
 	// EarlyRXStamps that it did so before Linux 6.7, from which the kernel tells.
@@ -49,7 +51,7 @@ var quirks = []Quirks{
 	{Name: "e1000e", Drivers: []string{"e1000e"}, TXStampSlots: 1},
 	{Name: "ena", Drivers: []string{"ena"}, HalfQueues: "combined %[1]d"},
 	{Name: "gve", Drivers: []string{"gve"}, MaxMTU: 2032, HalfQueues: "rx %[1]d tx %[1]d", SwapCost: "drops the carrier for a moment"},
-	{Name: "i40e", Drivers: []string{"i40e"}, TXStampSlots: 1, ClockHarm: "restarts it from a saved reading"},
+	{Name: "i40e", Drivers: []string{"i40e"}, TXStampSlots: 1, ClockHarm: "restarts it from a saved reading", ResetsWhenDown: true},
 	{Name: "ice", Drivers: []string{"ice"}, RXStamps: true, TXStampSlots: 16},
 	{Name: "igb", Drivers: []string{"igb"}, TXStampSlots: 1, ClockHarm: setsClock},
 	{

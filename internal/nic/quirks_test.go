@@ -47,6 +47,9 @@ func attachingRow(q Quirks) []string {
 	if q.ZeroCopyCrash != nil {
 		crash = q.ZeroCopyCrash.String()
 	}
+	if q.ResetsWhenDown {
+		q.ClockHarm += ", even while the link is down"
+	}
 	return []string{strings.Join(limits, "; "), q.SwapCost, q.ClockHarm, crash}
 }
 

@@ -59,3 +59,25 @@ func Members(name string) ([]netlink.Link, error) {
 	}
 	return slices.DeleteFunc(all, func(l netlink.Link) bool { return l.Attrs().MasterIndex != iface.Attrs().Index }), nil
 }
+
+// Stacked reports whether an interface gets its frames from another.
+func Stacked(iface netlink.Link) bool {
+	return iface.Type() == "bridge" || onParent(iface)
+}
+
+func onParent(iface netlink.Link) bool {
+	kind := iface.Type()
+	return kind == "vlan" || kind == "macvlan" || kind == "ipvlan"
+}
+
+// card returns the device that takes an interface's timestamps.
+func card(iface netlink.Link) netlink.Link {
+	for onParent(iface) && iface.Attrs().NetNsID < 0 {
+		parent, err := netlink.LinkByIndex(iface.Attrs().ParentIndex)
+		if err != nil {
+			break
+		}
+		iface = parent
+	}
+	return iface
+}

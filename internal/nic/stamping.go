@@ -37,7 +37,7 @@ type Stamping struct {
 // ReadStamping asks the driver, and changes nothing.
 func ReadStamping(iface netlink.Link) (s Stamping) {
 	name, index := iface.Attrs().Name, iface.Attrs().Index
-	q, info := QuirksOf(name), stampingInfo(name)
+	q, info := QuirksOf(card(iface).Attrs().Name), stampingInfo(name)
 	// A stacked device may not say what the one below it does.
 	s.NoSoftwareTX = iface.Type() == "device" && info != nil && info.So_timestamping&unix.SOF_TIMESTAMPING_TX_SOFTWARE == 0
 	s.Device = clockDevice(info)

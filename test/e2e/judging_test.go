@@ -379,3 +379,34 @@ func TestTheFilterLeavesOtherTrafficAlone(t *testing.T) {
 	far.Client.NTP(far.Server6, false).Ask()
 	h.NTP(near.Server4, false).Ask()
 }
+
+func TestAllOfIPv6LeavesIPv4ToTheTimeDaemon(t *testing.T) {
+	t.Parallel()
+	o := newOddHost(t, false)
+	o.Server.Reference()
+	o.Serve("--address", "::/0", "--allow", "2001:db8:ffff::/48")
+	o.send(o.request(1, false, ntp.ModeClient), 5)
+	o.send(o.request(1, true, ntp.ModeClient), 5)
+	o.expectReplies(t, map[netip.Addr]int{clientNumber(1, false): 5, clientNumber(1, true): 0}, netip.Addr.String)
+}
+
+func TestABridgeAndItsPortChargeOnce(t *testing.T) {
+	t.Parallel()
+	o := newOddHost(t, true)
+	o.Serve(append(limitTo(4), "-i", "br0")...)
+	for range 8 {
+		o.send(o.request(1, false, ntp.ModeActive), 1)
+	}
+	o.expectReplies(t, map[netip.Addr]int{clientNumber(1, false): 4}, netip.Addr.String)
+}
+
+func TestUntrackedRoutedRepliesAreNotMasqueraded(t *testing.T) {
+	t.Parallel()
+	o := newOddHost(t, false)
+	second := netip.MustParseAddr("198.18.0.77")
+	o.Server.AddAddress(o.Name, second.String()+"/24")
+	o.Server.Nft(`table inet uplink { chain nat { type nat hook postrouting priority 100; masquerade; };
+		chain raw { type filter hook output priority raw; udp sport 123 notrack; }; }`)
+	o.Serve("--reply-path", "route")
+	expect.Serves(t, o.Client, second)
+}

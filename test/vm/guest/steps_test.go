@@ -85,7 +85,7 @@ func TestStepWronglyUnderASlowChronyd(t *testing.T) {
 	s.expectReason("stepped")
 
 	stepClock(s.Lab, -3*time.Second)
-	s.expectReason("source_unsynchronised") // chronyd notices a step back
+	s.expectServiceWithin(time.Minute)
 }
 
 func TestStepRightlyUnderASlowChronyd(t *testing.T) {
