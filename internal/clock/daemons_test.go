@@ -1,6 +1,7 @@
 package clock
 
 import (
+	"math"
 	"net/netip"
 	"time"
 
@@ -48,7 +49,9 @@ type daemon struct {
 	pending, smoothing time.Duration
 	drift              float64
 	// deaf is how many more measurements it will take for outliers.
-	deaf                  int
+	deaf int
+	// confused means that it has taken a step for an error of frequency.
+	confused              bool
 	measured, lastOffset  time.Duration
 	rootDelay, dispersion time.Duration
 }
@@ -97,6 +100,7 @@ func (d *daemon) stepped(by time.Duration) {
 		d.deaf = int(300*time.Second/d.poll) + 1
 	case d.habits.isNTPdRS():
 		d.deaf = ntpdRSServers + d.IntN(2*ntpdRSServers)
+		d.confused = by.Abs() < 5*time.Second
 	default:
 		d.deaf = max(d.IntN(5)-2, 0)
 	}
@@ -186,7 +190,18 @@ func (d *daemon) measureAsNTPdRS(offset time.Duration) {
 	case d.deaf > 0:
 	case d.synchronised && offset.Abs() > 1000*time.Second:
 		d.exited = true
+	case d.synchronised && d.confused && offset.Abs() > 8*time.Millisecond:
+		// It corrects a part, or for a while nothing, and its frequency runs to the kernel's limit.
+		d.drift = math.Copysign(500e-6, offset.Seconds())
+		if d.poll > 16*time.Second || d.oneIn(20) {
+			d.drift = min(max(offset.Seconds()/d.poll.Seconds()/8, -500e-6), 500e-6)
+			d.pending += offset / 2
+		}
+		if d.pending.Abs() > 10*time.Millisecond {
+			d.stepPending()
+		}
 	default:
+		d.confused, d.drift = false, 0
 		d.pending += offset
 		if d.pending.Abs() > 10*time.Millisecond {
 			d.stepPending()

@@ -115,7 +115,7 @@ func (m *machine) weigh(e *evidence) Cause {
 	s.ease(e.now.Smoothing)
 	hidden := m.rules.hidden(e)
 	switch {
-	case m.rules.trusted(e), !hidden && m.rules.cleared(e):
+	case m.rules.trusted(e), !hidden && !m.rules.refuted(e) && m.rules.cleared(e):
 		*s = suspicion{}
 		m.witness.forget()
 		return Following

@@ -72,6 +72,8 @@ type suspicion struct {
 	Displaced, Smoothing time.Duration
 	// Measurements counts the source's since the latest step, and Calm the last few that corrected little.
 	Measurements, Calm uint16
+	// Over the last few of those, the source has gained so much on the oscillator, in so long.
+	CalmGain, CalmSpan time.Duration
 }
 
 func (s *suspicion) raise(c *change, jump time.Duration) {
@@ -81,8 +83,11 @@ func (s *suspicion) raise(c *change, jump time.Duration) {
 	s.Since = c.before.Raw
 	s.Displaced += jump
 	s.Disturbed = s.Disturbed || c.measured()
-	s.Noticed, s.Measurements, s.Calm = false, 0, 0
+	s.Noticed, s.Measurements = false, 0
+	s.unsettle()
 }
+
+func (s *suspicion) unsettle() { s.Calm, s.CalmGain, s.CalmSpan = 0, 0, 0 }
 
 // ease follows the source's smoothing towards zero, and no other way.
 func (s *suspicion) ease(smoothing time.Duration) {
@@ -90,6 +95,12 @@ func (s *suspicion) ease(smoothing time.Duration) {
 }
 
 func (s *suspicion) count(c *change) {
+	s.CalmGain += c.after.movedSince(&c.before)
+	s.CalmSpan += c.after.Raw - c.before.Raw
+	// ntpd-rs takes a step for an error of frequency, and tells of neither.
+	if c.after.Basis == byHiddenMeasurement && s.CalmGain.Abs() > steadyWithin+seconds(s.CalmSpan.Seconds()*oscillatorError) {
+		s.unsettle()
+	}
 	if !c.measured() {
 		return
 	}
@@ -97,8 +108,11 @@ func (s *suspicion) count(c *change) {
 	s.Disturbed = true
 	s.Measurements = min(s.Measurements+1, enough)
 	s.Calm = min(s.Calm+1, enough)
+	if s.Calm%(settlingHints/4) == 0 { // or a gain and a loss could cancel
+		s.CalmGain, s.CalmSpan = 0, 0
+	}
 	if c.after.LastCorrection.Abs() > calmCorrection {
-		s.Calm = 0
+		s.unsettle()
 	}
 }
 

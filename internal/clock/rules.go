@@ -22,7 +22,9 @@ const (
 	calmMeasurements     = 4
 	calmCorrection       = 5 * time.Millisecond
 	// A daemon that only hints at its measurements gives a hint for each of its servers.
-	settlingHints = 16
+	// It has settled after so many, over which its time kept to the oscillator but for steadyWithin.
+	settlingHints = 32
+	steadyWithin  = time.Millisecond
 	// watchedFor is how long a witness must agree before it is no longer needed: two polls of 1024 s.
 	watchedFor = 2048 * time.Second
 )
@@ -40,9 +42,9 @@ type rules struct {
 	unwatched func(*change) bool
 	// expected says that the source has no measurement from before the step.
 	expected func(*change) bool
-	// proofs end a suspicion, unless the step is hidden.
-	proofs                  []func(*evidence) bool
-	trusted, hidden, lapsed func(*evidence) bool
+	// proofs end a suspicion, unless the step is hidden or the time refuted.
+	proofs                           []func(*evidence) bool
+	trusted, hidden, refuted, lapsed func(*evidence) bool
 	// agreements is how many of the witness's answers in a row confirm the time.
 	agreements int
 }
@@ -53,7 +55,7 @@ func allRules() rules {
 		explanations: []func(*change) time.Duration{ownCorrection, leapSecond},
 		alarms:       []func(*change) (time.Duration, bool){movedWithAStep, correctedAHiddenStep},
 		proofs:       []func(*evidence) bool{undone, settled, startedAfresh, longConfirmed, kernelVouches},
-		trusted:      operatorTrusts, hidden: smoothedOver, lapsed: confirmationLapsed,
+		trusted:      operatorTrusts, hidden: smoothedOver, refuted: stillContradicted, lapsed: confirmationLapsed,
 		agreements: 2, // a queue on the path can make one answer agree by chance
 	}
 }
@@ -181,7 +183,7 @@ func undone(e *evidence) bool {
 func settled(e *evidence) bool {
 	s := e.suspicion
 	if e.now.Basis == byHiddenMeasurement {
-		return s.Measurements >= settlingHints
+		return s.Calm >= settlingHints
 	}
 	return s.Measurements >= settlingMeasurements && s.Calm >= calmMeasurements
 }
@@ -207,6 +209,13 @@ func operatorTrusts(e *evidence) bool {
 // smoothedOver means that chronyd has mended its own time, and goes on serving the wrong one.
 func smoothedOver(e *evidence) bool {
 	return (e.now.Smoothing - e.suspicion.Smoothing).Abs() > calmCorrection
+}
+
+// stillContradicted means that the witness has yet to take back its word. One that has
+// fallen silent counts only until the source has moved far enough to agree with it.
+func stillContradicted(e *evidence) bool {
+	w := e.witness
+	return e.now.Basis != byKernel && w.contradicts && (w.silences == 0 || !w.mayAgree(e.now))
 }
 
 // confirmationLapsed means that the witness's last answer no longer speaks for the source's time.

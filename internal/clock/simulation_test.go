@@ -29,7 +29,7 @@ type event struct {
 
 var events = []event{
 	{"wrong step", wrongStep}, {"step while stopped", stepWhileStopped}, {"step undone", stepUndone},
-	{"pause, mended", mendedPause}, {"pause, mended, trusted", trustedStep}, {"pause", pause},
+	{"pause, mended", mendedPause}, {"pause, mended, trusted", trustedStep}, {"pause", pause}, {"step, ignored", ignoredStep},
 	{"suspend", suspend}, {"slew", foreignSlew}, {"daemon restarts", daemonRestarts}, {"daemon replaced", daemonReplaced},
 }
 
@@ -50,6 +50,17 @@ func stepWhileStopped(h *host, size time.Duration) time.Duration {
 	h.step(h.eitherWay(min(size, h.upTo(3*time.Second))))
 	h.wait(h.upTo(2 * h.poll))
 	h.restart()
+	return 0
+}
+
+// ignoredStep has chronyd reject its server's word for longer than it takes to look settled.
+func ignoredStep(h *host, size time.Duration) time.Duration {
+	heard := h.witnessed && !h.busy && h.queries == 0 && h.unseen == 0
+	wrongStep(h, min(size, 5*time.Second))
+	if heard && h.habits == chronyd && h.synchronised {
+		h.deaf = 12
+		h.wait(13 * h.poll)
+	}
 	return 0
 }
 
@@ -229,7 +240,7 @@ func live(seed [2]uint64, r rules, times recoveries) string {
 
 // recover waits for the daemon to mend the time, with the help that an operator would give it.
 func (h *host) recover() {
-	for range 60 {
+	for range 200 {
 		h.wait(2*h.poll + 10*time.Second)
 		switch {
 		case h.exited:
@@ -280,6 +291,7 @@ func TestTheSimulationNeedsEveryRule(t *testing.T) {
 		"exempt":     func(r *rules) { r.exempt = func(*change) bool { return false } },
 		"expected":   func(r *rules) { r.expected = func(*change) bool { return false } },
 		"unwatched":  func(r *rules) { r.unwatched = func(*change) bool { return false } },
+		"refuted":    func(r *rules) { r.refuted = no },
 		"trusted":    func(r *rules) { r.trusted = no },
 		"hidden":     func(r *rules) { r.hidden = no },
 		"lapsed":     func(r *rules) { r.lapsed = no },

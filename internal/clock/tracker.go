@@ -91,6 +91,7 @@ func (t *Tracker) Reconfigure(spec Spec, options Options) {
 	t.source.close()
 	t.source, t.options = spec.open(options), options
 	t.machine.holdover = options.Holdover
+	t.machine.witness.forget()
 	if s, ok := t.source.(*search); ok {
 		s.heard = heard
 	}

@@ -70,12 +70,15 @@ func (w *witness) due(last *mark, raw time.Duration) bool {
 	case w.confirms:
 		return w.staleness(last) > 0.5
 	case w.contradicts:
-		// Only once the source has moved far enough to agree.
-		age := last.Raw - w.answered.Raw
-		reach := tolerance + seconds(age.Seconds()*oscillatorError)
-		return age > witnessPatience || (w.miss-last.movedSince(&w.answered)).Abs() <= reach
+		return last.Raw-w.answered.Raw > witnessPatience || w.mayAgree(last)
 	}
 	return true
+}
+
+// mayAgree reports whether the source has moved by about as much as it was behind the witness.
+func (w *witness) mayAgree(source *mark) bool {
+	reach := tolerance + w.queued/2 + seconds((source.Raw-w.answered.Raw).Seconds()*oscillatorError)
+	return (w.miss - source.movedSince(&w.answered)).Abs() <= reach
 }
 
 // asked notes a query, whatever came of it.

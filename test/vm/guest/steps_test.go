@@ -114,18 +114,23 @@ func TestStepsUnderNTPdRS(t *testing.T) {
 		source = [{mode = "server", address = "%s"}]
 		server = [{listen = "127.0.0.1:11123"}]
 		source-defaults = {poll-interval-limits = {min = 0, max = 0}, initial-poll-interval = 0}
-		synchronization = {minimum-agreeing-sources = 1}`, s.live.Client4))
+		synchronization = {minimum-agreeing-sources = 1}
+		observability = {log-level = "warn"}`, s.live.Client4))
 	time.Sleep(15 * time.Second) // its first eight measurements
 	s.dead.Server.StandIn("127.0.0.1:11123", r.now)
 	s.start(r, "--source", "ntp:127.0.0.1:11123")
-	for _, by := range []time.Duration{2 * time.Second, -20 * time.Second} {
-		stepClock(s.Lab, by)
-		s.expectServiceWithin(90 * time.Second)
-		time.Sleep(20 * time.Second)
-	}
 	s.stepRightly(r, 2*time.Second)
 	s.expectServiceWithin(30 * time.Second)
 	time.Sleep(5 * time.Second)
+	stepClock(s.Lab, -20*time.Second)
+	s.expectServiceWithin(90 * time.Second)
+
+	// It takes a small step for an error of frequency, and is wrong for minutes. No witness tells us so.
+	s.daemon.Stop()
+	s.daemon = s.live.Serve("--source", "ntp:127.0.0.1:11123", "--confirm-steps", "off")
+	s.expectServiceWithin(90 * time.Second)
+	stepClock(s.Lab, 2*time.Second)
+	time.Sleep(80 * time.Second)
 }
 
 func TestStepsUnderTimesyncd(t *testing.T) {
