@@ -23,6 +23,13 @@ static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns,
 	return backlog < (__s64)(limit / 2) && (__s64)(tai_ns - q->progress_tai_ns) < WORKER_PATIENCE_NS;
 }
 
+static __always_inline bool stamps_exhausted(void)
+{
+	const struct settings *s = array_at(&settings, 0);
+
+	return s && READ_ONCE(s->stamps_exhausted);
+}
+
 /* Returns REDIRECTED with the redirect set up, or why not, with the frame
  * untouched.
  */

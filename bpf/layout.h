@@ -40,6 +40,8 @@ enum constant {
 	MIN_PAIR_SET_BITS = 10,
 	/* The span within which the smallest table tells all times apart. */
 	MAX_PAIR_AGE_S = 65536,
+	/* Few clients come back for a pair that is older than this. */
+	ABANDONED_PAIR_S = 2048,
 
 	/* A client's token bucket is one word: | tag | limited (1) | time (40) | */
 	BUCKET_WAYS = 7,
@@ -68,13 +70,16 @@ enum constant {
 	ARRIVAL_KINDS = 64, /* version and mode */
 	KISS_RATE = 0x52415445,
 
-	/* NTPv5, as in draft-ietf-ntp-ntpv5-09. */
+	/* NTPv5, as in draft-ietf-ntp-ntpv5-08 and -09. */
 	TIMESCALE_UTC = 0,
 	TIMESCALE_TAI = 1,
 	TIMESCALE_SMEARED = 3,
 	FLAG_SYNCHRONISED = 1,
 	FLAG_INTERLEAVED = 2,
 	FIELD_PADDING = 0xf501,
+	FIELD_IDS_REQUEST = 0xf503,
+	FIELD_IDS_RESPONSE = 0xf504,
+	BLOOM_FILTER_LEN = 512,
 	FIELD_NTS_AUTHENTICATOR = 0x0404,
 	DRAFT_FIELD_LEN = 28,
 	UPGRADE_MARKER_HIGH = 0x4e545035, /* "NTP5DRFT" */
@@ -152,6 +157,8 @@ enum event {
 	BROADCAST_SENT,
 	RX_SHARED,
 	TX_BUSY,
+	TX_XDP,
+	STAMPS_EXHAUSTED,
 };
 
 struct counters {
@@ -213,7 +220,8 @@ struct settings {
 	__u32 program_id;
 	__u32 program_bound;
 	__u64 queues; /* only for status: how many workers there should be */
-	__u64 unused[3];
+	__u64 stamps_exhausted; /* as many replies wait for the NIC's timestamps as can */
+	__u64 unused[2];
 	struct local slots[CLOCK_SLOTS];
 };
 
@@ -222,6 +230,7 @@ struct table_shape {
 	__u64 hash_key[5];
 	__u32 bucket_mask;
 	__u32 pair_set_bits;
+	__u8 server_id[16]; /* its first 120 bits go into NTPv5's Bloom filter */
 };
 
 /* An address as a number, at which the access rules' verdict changes. */
@@ -250,7 +259,8 @@ struct policy {
 	__u64 leak_below, kiss_below; /* of 2^32 */
 	__u64 cap_interval; /* 0: no cap */
 	__u64 cap_credit;
-	__u64 unused2[12];
+	__u64 xdp_interleaves; /* plain interleaved requests skip the workers */
+	__u64 unused2[11];
 	struct boundary top_rules[1 << TOP_RULE_LEVELS];
 };
 

@@ -15,28 +15,61 @@ struct field {
 	__be16 kind, length;
 };
 
-/* The draft's name, as the field that starts a common request. */
+/* The draft's name, as the field that starts a common request. -08 differs in one bit. */
 static const union {
 	char text[DRAFT_FIELD_LEN];
 	__u32 words[DRAFT_FIELD_LEN / 4];
 } draft_field = { "\xf5\xff\x00\x1b" "draft-ietf-ntp-ntpv5-09" };
+#define DRAFT_LAST_WORD (DRAFT_FIELD_LEN / 4 - 1)
+#define DRAFT_EITHER bpf_htonl(('8' ^ '9') << 8)
 
-/* The header, the draft's name, and perhaps one padding field. */
-static __always_inline bool is_common_v5(const struct packet *p, __u32 length)
+struct ids_request {
+	struct field field;
+	__be16 offset;
+};
+
+/* Returns the length of a request for a part of the Bloom filter, or 0 if there is none at an offset. */
+static __always_inline __u32 read_ids_request(struct xdp_md *ctx, __u32 at, __u32 end, struct ids_request *r)
+{
+	__u32 length;
+
+	if (at + sizeof(*r) > end || bpf_xdp_load_bytes(ctx, at, r, sizeof(*r)) ||
+	    r->field.kind != bpf_htons(FIELD_IDS_REQUEST))
+		return 0;
+	length = bpf_ntohs(r->field.length);
+	if (length < sizeof(*r) || length % 4 || at + length > end ||
+	    bpf_ntohs(r->offset) + length - sizeof(r->field) > BLOOM_FILTER_LEN)
+		return 0;
+	return length;
+}
+
+/* After the draft's name, a common request may ask for reference IDs, and then may have padding. */
+__noinline int has_common_fields(struct xdp_md *ctx, __u32 at, __u32 end)
+{
+	struct ids_request ids;
+	struct field padding;
+
+	at += read_ids_request(ctx, at, end, &ids);
+	if (at == end)
+		return true;
+	return !bpf_xdp_load_bytes(ctx, at, &padding, sizeof(padding)) && padding.kind == bpf_htons(FIELD_PADDING) &&
+	       bpf_ntohs(padding.length) == end - at && (end - at) % 4 == 0;
+}
+
+static __always_inline bool is_common_v5(struct xdp_md *ctx, struct packet *p, __u32 start, __u32 length)
 {
 	const __u32 *words = (const void *)(p->ntp + 1);
-	const struct field *padding = (const void *)words + DRAFT_FIELD_LEN;
-	__u32 differ = 0, rest = length - sizeof(*p->ntp) - DRAFT_FIELD_LEN;
+	const __u32 named = sizeof(*p->ntp) + DRAFT_FIELD_LEN;
+	__u32 differ;
 
-	if (length < sizeof(*p->ntp) + DRAFT_FIELD_LEN || (void *)padding > p->end)
+	if (length < named || (void *)words + DRAFT_FIELD_LEN > p->end)
 		return false;
+	p->draft_end = words[DRAFT_LAST_WORD];
+	differ = (p->draft_end | DRAFT_EITHER) ^ draft_field.words[DRAFT_LAST_WORD];
 #pragma unroll
-	for (int i = 0; i < DRAFT_FIELD_LEN / 4; i++)
+	for (int i = 0; i < DRAFT_LAST_WORD; i++)
 		differ |= words[i] ^ draft_field.words[i];
-	if (differ || !rest)
-		return !differ;
-	return (void *)(padding + 1) <= p->end && padding->kind == bpf_htons(FIELD_PADDING) &&
-	       bpf_ntohs(padding->length) == rest && rest % 4 == 0;
+	return !differ && (length == named || has_common_fields(ctx, start + named, start + length));
 }
 
 /* Looks through what follows the header of version 4 or less. Returns
@@ -89,7 +122,7 @@ static __always_inline enum reason classify_longer(struct xdp_md *ctx, struct pa
 		return why;
 	if (v5) {
 		p->v5_length = length;
-		return is_common_v5(p, length) ? NONE : NEEDS_WORKER;
+		return is_common_v5(ctx, p, start, length) ? NONE : NEEDS_WORKER;
 	}
 	if (why != EXTENDED)
 		return why;

@@ -44,6 +44,7 @@ struct packet {
 	struct udphdr *udp;
 	struct ntp_header *ntp;
 	__u32 v5_length; /* 0 for older versions */
+	__u32 draft_end; /* the last word of version 5's draft field */
 	__u8 flags; /* the payload's first byte */
 	bool ipv6;
 	bool tagged;

@@ -31,22 +31,61 @@ static __always_inline void write_first_word(struct ntp_header *ntp, __u8 flags,
 	*(__u32 *)ntp = flags | stratum << 8 | poll << 16 | (__u32)precision << 24;
 }
 
-/* The transmit time of a basic reply, which comes after its receive time. */
+/* Returns transmit, raised if need be to come after receive. */
+static __always_inline __u64 after(__u64 receive, __u64 transmit)
+{
+	return (__s64)(transmit - receive) > 0 ? transmit : receive + (1 << MARK_BITS);
+}
+
+/* The transmit time of a basic reply. */
 static __always_inline __u64 sending_time(const struct exchange *x, __u64 now)
 {
-	__u64 transmit = x->sending_ns == x->received_ns ? now : served_time(x->clock, x->sending_ns);
+	return after(now, x->sending_ns == x->received_ns ? now : served_time(x->clock, x->sending_ns));
+}
 
-	return (__s64)(transmit - now) > 0 ? transmit : now + (1 << MARK_BITS);
+/* A reply's times, with their marks. */
+struct times {
+	__u64 receive, transmit;
+	bool interleaved;
+};
+
+static __always_inline struct times basic_times(const struct exchange *x, __u64 now)
+{
+	return (struct times){ .receive = now | MARK_RECEIVE, .transmit = sending_time(x, now) };
+}
+
+/* Saves a basic reply's pair, and gives it the transmit time of an earlier pair, if that is there. */
+static __always_inline void interleave(struct times *t, __u64 earlier, bool vouched, struct counters *count)
+{
+	__u64 now = t->receive & ~MARK_MASK, previous = 0;
+	int moved;
+
+	fetch_pair(now);
+	t->interleaved = take_pair(earlier, now, &previous);
+	/* A time that we do not vouch for now must not go out later in a reply that we do. */
+	moved = vouched ? save_pair(now, t->transmit) : -1;
+	if (moved >= 0) {
+		now += moved << MARK_BITS;
+		t->receive = now | MARK_RECEIVE | MARK_SAVED;
+		t->transmit = after(now, t->transmit);
+		count->events[PAIR_SAVED]++;
+		count->events[TX_XDP]++;
+	}
+	if (t->interleaved)
+		t->transmit = previous;
 }
 
 /* Returns whether the reply is interleaved. */
-static __always_inline bool write_reply(struct ntp_header *ntp, const struct exchange *x)
+static __always_inline bool write_reply(struct ntp_header *ntp, const struct exchange *x, struct counters *count,
+					const bool wanted)
 {
 	const struct clock_state *s = x->clock;
-	__u64 now = served_time(s, x->received_ns), transmit = sending_time(x, now), saved;
+	__u64 now = served_time(s, x->received_ns);
 	__u8 leap = x->kiss ? LEAP_UNSYNCHRONISED : leap_indicator(s, x->received_ns);
-	bool interleaved = wants_interleaved(ntp) && !x->excess &&
-			   take_pair(bpf_be64_to_cpu(ntp->origin), now, &saved);
+	struct times t = basic_times(x, now);
+
+	if (wanted)
+		interleave(&t, bpf_be64_to_cpu(ntp->origin), leap != LEAP_UNSYNCHRONISED, count);
 
 	/* A kiss has real timestamps: some clients set their clock from any reply. */
 	write_first_word(ntp, leap << 6 | (ntp->flags & 0x38) | MODE_SERVER, x->kiss ? 0 : s->stratum,
@@ -56,10 +95,10 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 	ntp->reference_id = bpf_htonl(x->kiss ? KISS_RATE : s->reference_id);
 	if (ntp->reference != bpf_cpu_to_be64(UPGRADE_MARKER) || !x->policy->v5)
 		ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
-	ntp->origin = interleaved ? ntp->receive : ntp->transmit;
-	ntp->receive = bpf_cpu_to_be64(now | MARK_RECEIVE);
-	ntp->transmit = bpf_cpu_to_be64(interleaved ? saved : transmit);
-	return interleaved;
+	ntp->origin = t.interleaved ? ntp->receive : ntp->transmit;
+	ntp->receive = bpf_cpu_to_be64(t.receive);
+	ntp->transmit = bpf_cpu_to_be64(t.transmit);
+	return t.interleaved;
 }
 
 /* Each returns the sum of the two addresses. */

@@ -1,15 +1,13 @@
 /* The reply to the common NTPv5 request. internal/ntp/reply5.go is the Go twin. */
 #pragma once
 
-#include "longer.h"
+#include "fields5.h"
 #include "reply.h"
 
 /* NTPv5 keeps the older header's shape, and gives three fields new meanings. */
 #define scale_era_flags reference_id
 #define server_cookie reference
 #define client_cookie origin
-
-static const __u8 zeros[2048]; /* a power of two, over MAX_REQUEST_LEN */
 
 static __always_inline bool wants_interleaved5(const struct ntp_header *request)
 {
@@ -35,22 +33,20 @@ static __always_inline __u8 era_of(const struct clock_state *s, __u64 timestamp)
 }
 
 /* Returns whether the reply is interleaved. */
-static __always_inline bool write_reply5(struct ntp_header *ntp, const struct exchange *x)
+static __always_inline bool write_reply5(struct ntp_header *ntp, const struct exchange *x, struct counters *count,
+					 const bool wanted)
 {
 	const struct clock_state *s = x->clock;
 	__u8 timescale = choose_timescale(s, bpf_ntohl(ntp->scale_era_flags) >> 24);
 	__u8 leap = leap_indicator(s, x->received_ns);
-	bool synchronised = leap != LEAP_UNSYNCHRONISED && !x->kiss, interleaved = false;
-	__u64 now = served_time(s, x->received_ns), transmit = sending_time(x, now), ahead = 0;
+	bool synchronised = leap != LEAP_UNSYNCHRONISED && !x->kiss;
+	__u64 now = served_time(s, x->received_ns), ahead = 0;
+	struct times t = basic_times(x, now);
 
 	if (timescale == TIMESCALE_TAI)
 		ahead = s->tai_offset_s - (x->received_ns >= s->leap_tai_ns ? s->leap_step_s : 0);
-	if (wants_interleaved5(ntp) && !x->excess) {
-		__u64 key = bpf_be64_to_cpu(ntp->server_cookie) ^ ahead << COOKIE_SCALE_SHIFT, saved;
-
-		if ((interleaved = take_pair(key, now, &saved)))
-			transmit = saved;
-	}
+	if (wanted)
+		interleave(&t, bpf_be64_to_cpu(ntp->server_cookie) ^ ahead << COOKIE_SCALE_SHIFT, synchronised, count);
 	if (!s->knows_leaps)
 		leap = LEAP_UNSYNCHRONISED;
 	if (timescale == TIMESCALE_SMEARED)
@@ -60,28 +56,11 @@ static __always_inline bool write_reply5(struct ntp_header *ntp, const struct ex
 			 x->policy->min_poll > LEAST_POLL ? x->policy->min_poll : LEAST_POLL, s->precision);
 	ntp->root_delay = bpf_htonl(time32_format(s->root_delay));
 	ntp->root_dispersion = bpf_htonl(time32_format(root_dispersion(s, x->received_ns)));
-	ntp->scale_era_flags = bpf_htonl(timescale << 24 | era_of(s, now + (ahead << 32)) << 16 |
-					 synchronised * FLAG_SYNCHRONISED | interleaved * FLAG_INTERLEAVED);
-	ntp->server_cookie = 0;
-	ntp->receive = bpf_cpu_to_be64((now | MARK_RECEIVE) + (ahead << 32));
-	ntp->transmit = bpf_cpu_to_be64(transmit + (ahead << 32));
-	return interleaved;
+	ntp->scale_era_flags = bpf_htonl(timescale << 24 | era_of(s, t.receive + (ahead << 32)) << 16 |
+					 synchronised * FLAG_SYNCHRONISED | t.interleaved * FLAG_INTERLEAVED);
+	ntp->server_cookie = t.receive & MARK_SAVED ? bpf_cpu_to_be64(t.receive ^ ahead << COOKIE_SCALE_SHIFT) : 0;
+	ntp->receive = bpf_cpu_to_be64(t.receive + (ahead << 32));
+	ntp->transmit = bpf_cpu_to_be64(t.transmit + (ahead << 32));
+	return t.interleaved;
 }
 
-/* The fields go back as they came, with the padding zeroed. Returns their sum. */
-static __always_inline __u64 echo_fields5(struct xdp_md *ctx, const struct packet *p)
-{
-	__u64 padding = p->v5_length - sizeof(*p->ntp) - DRAFT_FIELD_LEN;
-	__u64 sum = sum_words(draft_field.words, DRAFT_FIELD_LEN / 4), body = padding - sizeof(struct field);
-
-	if (!padding)
-		return sum;
-	if (body) {
-		__u64 last = body - 1;
-
-		asm volatile("" : "+r"(last)); /* older verifiers follow only a mask */
-		bpf_xdp_store_bytes(ctx, offset_of(p, p->ntp) + p->v5_length - body, (void *)zeros,
-				    last % sizeof(zeros) + 1);
-	}
-	return sum + bpf_htons(FIELD_PADDING) + bpf_htons(padding);
-}

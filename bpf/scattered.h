@@ -10,12 +10,12 @@
 
 /* All that the program writes in place, and all that it reads in place. */
 #define MAX_WRITTEN_LEN (MAX_HEADERS_LEN + sizeof(struct ntp_header))
-#define MAX_READ_LEN (MAX_WRITTEN_LEN + DRAFT_FIELD_LEN + sizeof(struct field))
+#define MAX_READ_LEN (MAX_WRITTEN_LEN + DRAFT_FIELD_LEN)
 
-/* Copying back must not undo what echo_fields5() stores in the frame itself. */
+/* Copying back must not undo what write_fields5() stores in the frame itself. */
 _Static_assert(MAX_WRITTEN_LEN <= ETH_HLEN + sizeof(struct iphdr) + sizeof(struct udphdr) +
-					  sizeof(struct ntp_header) + DRAFT_FIELD_LEN + sizeof(struct field),
-	       "the copy overlaps an NTPv5 request's padding");
+					  sizeof(struct ntp_header) + DRAFT_FIELD_LEN,
+	       "the copy overlaps an NTPv5 request's later fields");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);

@@ -79,14 +79,27 @@ static __always_inline int without_worker(const struct packet *p, const struct e
 	return drop(NEEDS_WORKER);
 }
 
+static __always_inline int answer(struct xdp_md *ctx, const struct packet *p, struct counters *count,
+				  const struct exchange *x, const bool interleaves)
+{
+	bool v5 = p->v5_length;
+
+	if (x->kiss)
+		count->events[KISSED]++;
+	count->replies[v5 ? write_reply5(p->ntp, x, count, interleaves) : write_reply(p->ntp, x, count, interleaves)][p->ipv6]++;
+	turn_around(p, v5 ? write_fields5(ctx, p, x->clock) : 0);
+	return XDP_TX;
+}
+
 /* Hands a request to its worker, or else answers it. why is NONE if we can. */
 static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, struct counters *count,
 				   const struct exchange *x, enum reason why)
 {
-	bool v5 = p->v5_length;
+	bool interleaves = (p->v5_length ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)) && !x->excess;
 
-	if (why || ((v5 ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)) && !x->excess)) {
-		enum event outcome = find_worker(ctx, x->sending_ns, why == NEEDS_WORKER || why == AUTHENTICATED);
+	if (why || (interleaves && !p->policy->xdp_interleaves)) {
+		enum event outcome = !why && stamps_exhausted() ? STAMPS_EXHAUSTED :
+				     find_worker(ctx, x->sending_ns, why == NEEDS_WORKER || why == AUTHENTICATED);
 
 		count->events[counter_slot(outcome)]++;
 		if (outcome == REDIRECTED) {
@@ -96,11 +109,7 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 		if (why)
 			return without_worker(p, x, why, outcome);
 	}
-	if (x->kiss)
-		count->events[KISSED]++;
-	count->replies[v5 ? write_reply5(p->ntp, x) : write_reply(p->ntp, x)][p->ipv6]++;
-	turn_around(p, v5 ? echo_fields5(ctx, p) : 0);
-	return XDP_TX;
+	return answer(ctx, p, count, x, interleaves);
 }
 
 /* Serves a request that is ours to answer, if the clock state holds. */

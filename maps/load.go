@@ -46,7 +46,7 @@ func (s *Set) specFor(policy *policyMaps) (spec *ebpf.CollectionSpec, existing m
 	spec.Maps[bpf.BucketsMap].MaxEntries = uint32(len(s.buckets))
 	existing = maps.Clone(s.raw)
 	maps.Copy(existing, policy.raw)
-	shape := bpf.TableShape{HashKey: s.census.HashKey, PairSetBits: s.pairs.setBits, BucketMask: uint32(len(s.buckets) - 1)}
+	shape := bpf.TableShape{HashKey: s.census.HashKey, ServerId: s.ServerID(), PairSetBits: s.pairs.setBits, BucketMask: uint32(len(s.buckets) - 1)}
 	return spec, existing, spec.Variables[bpf.TablesVariable].Set(&shape)
 }
 

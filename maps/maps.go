@@ -52,7 +52,7 @@ func (s *Set) Close() {
 // Port returns the UDP port that the program serves.
 func (s *Set) Port() uint16 { return uint16(atomic.LoadUint64(&s.settings.Port)) }
 
-func flag[T uint8 | uint32 | int](b bool) T {
+func flag[T uint8 | uint32 | uint64 | int](b bool) T {
 	if b {
 		return 1
 	}

@@ -11,7 +11,7 @@ import (
 
 // Pairs is the table of receive and transmit times for interleaved mode. Any
 // number of goroutines, processes and XDP programs may use it at once.
-// bpf/pairs.h has the format, and is the C twin of Take.
+// bpf/pairs.h has the format, and is the C twin.
 type Pairs struct {
 	sets    []bpf.PairSet
 	setBits uint32
@@ -98,7 +98,7 @@ func (p *Pairs) Save(receive, transmit ntp.Timestamp) (saved ntp.Timestamp, ok b
 const (
 	choices = 8
 	// abandoned is the age, in 2^-30 s, past which few clients come back for a pair.
-	abandoned = 2048 << 30
+	abandoned = bpf.AbandonedPairS << 30
 )
 
 // place is a way that a new pair could take, and what is there now.

@@ -49,6 +49,8 @@ type Policy struct {
 	ReplyByRoute bool
 	// OwnSocket means that what XDP passes reaches our UDP socket, which can answer NTS.
 	OwnSocket bool
+	// XDPInterleaves has the program answer interleaved requests itself, even while a worker is free.
+	XDPInterleaves bool
 }
 
 // Gate is a policy made ready for the program and for the Go responder.
@@ -67,7 +69,8 @@ func (p *Policy) Compile() *Gate {
 		Port: uint32(bits.ReverseBytes16(port)), DropControl: flag[uint8](p.DropControl), MinPoll: ntp.NoMinPoll,
 		V5: flag[uint8](p.NTPv5), Nts: flag[uint8](p.NTS),
 		TrafficClass: uint8(p.DSCP << 2), ByRoute: flag[uint8](p.ReplyByRoute), OwnSocket: flag[uint8](p.OwnSocket),
-		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
+		XdpInterleaves: flag[uint64](p.XDPInterleaves),
+		Mask4:          mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
 	c := &g.policy
 	if len(p.Allow)+len(p.Deny) > 0 {

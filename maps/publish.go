@@ -151,6 +151,15 @@ func (s *Set) MakeIdle() error {
 	return nil
 }
 
+// XDPInterleaves reports whether the policy in force has that setting.
+func (s *Set) XDPInterleaves() bool {
+	if s.policy == nil {
+		return false
+	}
+	all := s.policy.policies
+	return all.Slots[atomic.LoadUint64(&all.Current)%uint64(len(all.Slots))].XdpInterleaves != 0
+}
+
 // Idle reports whether the program passes every packet.
 func (s *Set) Idle() bool {
 	return s.policy != nil && atomic.LoadUint64(&s.policy.policies.Current) == uint64(bpf.IdlePolicy)

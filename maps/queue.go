@@ -80,6 +80,12 @@ func (s *Set) ExpectWorkers(queues int) {
 		Queue{&s.queues[i]}.Stop()
 	}
 	atomic.StoreUint64(&s.settings.Queues, uint64(queues))
+	s.NoteStampsExhausted(false)
+}
+
+// NoteStampsExhausted has the program answer plain interleaved requests itself, or stop doing so.
+func (s *Set) NoteStampsExhausted(exhausted bool) {
+	atomic.StoreUint64(&s.settings.StampsExhausted, flag[uint64](exhausted))
 }
 
 // MissingWorkers returns how many of those that are expected are not among the Workers.

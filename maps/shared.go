@@ -1,6 +1,8 @@
 package maps
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"math/bits"
 	"math/rand/v2"
@@ -107,3 +109,10 @@ func (s *Shared) Close() {
 
 // Pairs returns the table of saved timestamps.
 func (s *Shared) Pairs() *Pairs { return s.pairs }
+
+// ServerID returns the random name by which NTPv5 finds loops. It lasts as long as the tables.
+func (s *Shared) ServerID() [16]byte {
+	key, _ := binary.Append([]byte("xdpntp server ID"), binary.LittleEndian, s.census.HashKey) // it has a fixed size
+	digest := sha256.Sum256(key)
+	return [16]byte(digest[:])
+}

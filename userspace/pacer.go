@@ -28,11 +28,11 @@ type pacer struct {
 	mu sync.Mutex
 	// hardware asks for the NIC's timestamps. late is for replies that have waited
 	// too long, and asks only for the driver's.
-	hardware, late sender
-	slots          stampSlots
-	waiting        [maxPaced]pacedReply
-	first, count   int
-	stopped        bool
+	hardware, late     sender
+	slots              stampSlots
+	waiting            [maxPaced]pacedReply
+	first, count       int
+	stopped, exhausted bool
 }
 
 // sender is an outbox, and the counts and the timestamps that go with it.
@@ -99,6 +99,16 @@ func (p *pacer) take(out *outbox, oldest ntp.TAI) {
 		left++
 	}
 	out.truncate(left)
+	p.tellProgram()
+}
+
+// tellProgram has XDP answer once the queue is nearly full, and until it is half empty.
+func (p *pacer) tellProgram() {
+	exhausted := p.count > maxPaced*3/4 || p.exhausted && p.count > maxPaced/2
+	if exhausted != p.exhausted {
+		p.exhausted = exhausted
+		p.hardware.nic.NoteStampsExhausted(exhausted)
+	}
 }
 
 func (p *pacer) sendStamped(reply []byte, kind replyKind, now time.Time) {
@@ -152,6 +162,7 @@ func (p *pacer) advance() time.Duration {
 		p.late.out.add(next.frame, next.kind)
 		next.frame = nil
 	}
+	p.tellProgram()
 	if p.slots.busy() {
 		return time.Millisecond
 	}

@@ -40,6 +40,13 @@ func (s *Server) SetClock(state *ntp.Clock) {
 	s.time.Store(&servedTime{state, old.identity.Next(old.clock, state, sysclock.Now().Mono)})
 }
 
+// UseTables gives the loops the NTPv5 ID that the XDP program has on those tables.
+// Call it after SetClock, from the same goroutine.
+func (s *Server) UseTables(shared *maps.Shared) {
+	served := s.time.Load()
+	s.time.Store(&servedTime{served.clock, served.identity.Named(shared.ServerID(), served.clock)})
+}
+
 // Clock returns the state that the loops serve from, or nil.
 func (s *Server) Clock() *ntp.Clock {
 	if served := s.time.Load(); served != nil {

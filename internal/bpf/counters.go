@@ -63,52 +63,56 @@ type Event = xdpEvent
 
 // The events; docs/metrics.md explains each.
 const (
-	Redirected    = xdpEventREDIRECTED
-	WorkerAbsent  = xdpEventWORKER_ABSENT
-	WorkerBehind  = xdpEventWORKER_BEHIND
-	PairSaved     = xdpEventPAIR_SAVED
-	TxSoftware    = xdpEventTX_SOFTWARE
-	TxHardware    = xdpEventTX_HARDWARE
-	TxMissing     = xdpEventTX_MISSING
-	TxLate        = xdpEventTX_LATE
-	TxShared      = xdpEventTX_SHARED
-	TxImplausible = xdpEventTX_IMPLAUSIBLE
-	RxHardware    = xdpEventRX_HARDWARE
-	RxMissing     = xdpEventRX_MISSING
-	RxImplausible = xdpEventRX_IMPLAUSIBLE
-	Leaked        = xdpEventLEAKED
-	Kissed        = xdpEventKISSED
-	MACVerified   = xdpEventMAC_VERIFIED
-	NTSVerified   = xdpEventNTS_VERIFIED
-	NAKSent       = xdpEventNAK_SENT
-	BroadcastSent = xdpEventBROADCAST_SENT
-	RxShared      = xdpEventRX_SHARED
-	TxBusy        = xdpEventTX_BUSY
+	Redirected      = xdpEventREDIRECTED
+	WorkerAbsent    = xdpEventWORKER_ABSENT
+	WorkerBehind    = xdpEventWORKER_BEHIND
+	PairSaved       = xdpEventPAIR_SAVED
+	TxSoftware      = xdpEventTX_SOFTWARE
+	TxHardware      = xdpEventTX_HARDWARE
+	TxMissing       = xdpEventTX_MISSING
+	TxLate          = xdpEventTX_LATE
+	TxShared        = xdpEventTX_SHARED
+	TxImplausible   = xdpEventTX_IMPLAUSIBLE
+	RxHardware      = xdpEventRX_HARDWARE
+	RxMissing       = xdpEventRX_MISSING
+	RxImplausible   = xdpEventRX_IMPLAUSIBLE
+	Leaked          = xdpEventLEAKED
+	Kissed          = xdpEventKISSED
+	MACVerified     = xdpEventMAC_VERIFIED
+	NTSVerified     = xdpEventNTS_VERIFIED
+	NAKSent         = xdpEventNAK_SENT
+	BroadcastSent   = xdpEventBROADCAST_SENT
+	RxShared        = xdpEventRX_SHARED
+	TxBusy          = xdpEventTX_BUSY
+	TxXDP           = xdpEventTX_XDP
+	StampsExhausted = xdpEventSTAMPS_EXHAUSTED
 )
 
 // EventNames are the events as metrics and status show them.
 var EventNames = map[Event]string{
-	Redirected:    "redirected",
-	WorkerAbsent:  "worker_absent",
-	WorkerBehind:  "worker_behind",
-	PairSaved:     "pair_saved",
-	TxSoftware:    "tx_stamp_software",
-	TxHardware:    "tx_stamp_hardware",
-	TxMissing:     "tx_stamp_missing",
-	TxLate:        "tx_stamp_late",
-	TxShared:      "tx_stamp_shared",
-	TxImplausible: "tx_stamp_implausible",
-	RxHardware:    "rx_stamp_hardware",
-	RxMissing:     "rx_stamp_missing",
-	RxImplausible: "rx_stamp_implausible",
-	Leaked:        "rate_leaked",
-	Kissed:        "rate_kissed",
-	MACVerified:   "mac_verified",
-	NTSVerified:   "nts_verified",
-	NAKSent:       "nak_sent",
-	BroadcastSent: "broadcast_sent",
-	RxShared:      "rx_stamp_shared",
-	TxBusy:        "tx_stamp_busy",
+	Redirected:      "redirected",
+	WorkerAbsent:    "worker_absent",
+	WorkerBehind:    "worker_behind",
+	PairSaved:       "pair_saved",
+	TxSoftware:      "tx_stamp_software",
+	TxHardware:      "tx_stamp_hardware",
+	TxMissing:       "tx_stamp_missing",
+	TxLate:          "tx_stamp_late",
+	TxShared:        "tx_stamp_shared",
+	TxImplausible:   "tx_stamp_implausible",
+	RxHardware:      "rx_stamp_hardware",
+	RxMissing:       "rx_stamp_missing",
+	RxImplausible:   "rx_stamp_implausible",
+	Leaked:          "rate_leaked",
+	Kissed:          "rate_kissed",
+	MACVerified:     "mac_verified",
+	NTSVerified:     "nts_verified",
+	NAKSent:         "nak_sent",
+	BroadcastSent:   "broadcast_sent",
+	RxShared:        "rx_stamp_shared",
+	TxBusy:          "tx_stamp_busy",
+	TxXDP:           "tx_stamp_xdp",
+	StampsExhausted: "stamps_exhausted",
 }
 
 // Add adds to c what other holds, while other may be counting.

@@ -110,6 +110,7 @@ const (
 	xdpConstantPAIR_DELAY_BITS         xdpConstant = 28
 	xdpConstantMIN_PAIR_SET_BITS       xdpConstant = 10
 	xdpConstantMAX_PAIR_AGE_S          xdpConstant = 65536
+	xdpConstantABANDONED_PAIR_S        xdpConstant = 2048
 	xdpConstantBUCKET_WAYS             xdpConstant = 7
 	xdpConstantBUCKET_TIME_BITS        xdpConstant = 40
 	xdpConstantBUCKET_TICK_BITS        xdpConstant = 10
@@ -135,6 +136,9 @@ const (
 	xdpConstantFLAG_SYNCHRONISED       xdpConstant = 1
 	xdpConstantFLAG_INTERLEAVED        xdpConstant = 2
 	xdpConstantFIELD_PADDING           xdpConstant = 62721
+	xdpConstantFIELD_IDS_REQUEST       xdpConstant = 62723
+	xdpConstantFIELD_IDS_RESPONSE      xdpConstant = 62724
+	xdpConstantBLOOM_FILTER_LEN        xdpConstant = 512
 	xdpConstantFIELD_NTS_AUTHENTICATOR xdpConstant = 1028
 	xdpConstantDRAFT_FIELD_LEN         xdpConstant = 28
 	xdpConstantUPGRADE_MARKER_HIGH     xdpConstant = 1314148405
@@ -172,27 +176,29 @@ type xdpCpu struct {
 type xdpEvent uint32
 
 const (
-	xdpEventREDIRECTED     xdpEvent = 0
-	xdpEventWORKER_ABSENT  xdpEvent = 1
-	xdpEventWORKER_BEHIND  xdpEvent = 2
-	xdpEventPAIR_SAVED     xdpEvent = 3
-	xdpEventTX_SOFTWARE    xdpEvent = 4
-	xdpEventTX_HARDWARE    xdpEvent = 5
-	xdpEventTX_MISSING     xdpEvent = 6
-	xdpEventTX_LATE        xdpEvent = 7
-	xdpEventTX_SHARED      xdpEvent = 8
-	xdpEventTX_IMPLAUSIBLE xdpEvent = 9
-	xdpEventRX_HARDWARE    xdpEvent = 10
-	xdpEventRX_MISSING     xdpEvent = 11
-	xdpEventRX_IMPLAUSIBLE xdpEvent = 12
-	xdpEventLEAKED         xdpEvent = 13
-	xdpEventKISSED         xdpEvent = 14
-	xdpEventMAC_VERIFIED   xdpEvent = 15
-	xdpEventNTS_VERIFIED   xdpEvent = 16
-	xdpEventNAK_SENT       xdpEvent = 17
-	xdpEventBROADCAST_SENT xdpEvent = 18
-	xdpEventRX_SHARED      xdpEvent = 19
-	xdpEventTX_BUSY        xdpEvent = 20
+	xdpEventREDIRECTED       xdpEvent = 0
+	xdpEventWORKER_ABSENT    xdpEvent = 1
+	xdpEventWORKER_BEHIND    xdpEvent = 2
+	xdpEventPAIR_SAVED       xdpEvent = 3
+	xdpEventTX_SOFTWARE      xdpEvent = 4
+	xdpEventTX_HARDWARE      xdpEvent = 5
+	xdpEventTX_MISSING       xdpEvent = 6
+	xdpEventTX_LATE          xdpEvent = 7
+	xdpEventTX_SHARED        xdpEvent = 8
+	xdpEventTX_IMPLAUSIBLE   xdpEvent = 9
+	xdpEventRX_HARDWARE      xdpEvent = 10
+	xdpEventRX_MISSING       xdpEvent = 11
+	xdpEventRX_IMPLAUSIBLE   xdpEvent = 12
+	xdpEventLEAKED           xdpEvent = 13
+	xdpEventKISSED           xdpEvent = 14
+	xdpEventMAC_VERIFIED     xdpEvent = 15
+	xdpEventNTS_VERIFIED     xdpEvent = 16
+	xdpEventNAK_SENT         xdpEvent = 17
+	xdpEventBROADCAST_SENT   xdpEvent = 18
+	xdpEventRX_SHARED        xdpEvent = 19
+	xdpEventTX_BUSY          xdpEvent = 20
+	xdpEventTX_XDP           xdpEvent = 21
+	xdpEventSTAMPS_EXHAUSTED xdpEvent = 22
 )
 
 type xdpIdentity struct {
@@ -250,30 +256,31 @@ type xdpPolicies struct {
 }
 
 type xdpPolicy struct {
-	_            structs.HostLayout
-	Port         uint32
-	Slot         uint8
-	TrafficClass uint8
-	ByRoute      uint8
-	OwnSocket    uint8
-	Restricts    uint8
-	MinPoll      int8
-	V5           uint8
-	Nts          uint8
-	Stacked      uint8
-	DropControl  uint8
-	RuleLevels   uint8
-	AllowFirst   uint8
-	Mask4        xdpAddress
-	Mask6        xdpAddress
-	RateInterval uint64
-	RateCredit   uint64
-	LeakBelow    uint64
-	KissBelow    uint64
-	CapInterval  uint64
-	CapCredit    uint64
-	Unused2      [12]uint64
-	TopRules     [64]xdpBoundary
+	_              structs.HostLayout
+	Port           uint32
+	Slot           uint8
+	TrafficClass   uint8
+	ByRoute        uint8
+	OwnSocket      uint8
+	Restricts      uint8
+	MinPoll        int8
+	V5             uint8
+	Nts            uint8
+	Stacked        uint8
+	DropControl    uint8
+	RuleLevels     uint8
+	AllowFirst     uint8
+	Mask4          xdpAddress
+	Mask6          xdpAddress
+	RateInterval   uint64
+	RateCredit     uint64
+	LeakBelow      uint64
+	KissBelow      uint64
+	CapInterval    uint64
+	CapCredit      uint64
+	XdpInterleaves uint64
+	Unused2        [11]uint64
+	TopRules       [64]xdpBoundary
 }
 
 type xdpPrefix struct {
@@ -342,15 +349,16 @@ type xdpSample struct {
 }
 
 type xdpSettings struct {
-	_             structs.HostLayout
-	Generation    uint64
-	Port          uint64
-	ProgramDigest uint64
-	ProgramId     uint32
-	ProgramBound  uint32
-	Queues        uint64
-	Unused        [3]uint64
-	Slots         [16]xdpLocal
+	_               structs.HostLayout
+	Generation      uint64
+	Port            uint64
+	ProgramDigest   uint64
+	ProgramId       uint32
+	ProgramBound    uint32
+	Queues          uint64
+	StampsExhausted uint64
+	Unused          [2]uint64
+	Slots           [16]xdpLocal
 }
 
 type xdpTableShape struct {
@@ -358,6 +366,7 @@ type xdpTableShape struct {
 	HashKey     [5]uint64
 	BucketMask  uint32
 	PairSetBits uint32
+	ServerId    [16]uint8
 }
 
 // Names of all BPF objects in the ELF.

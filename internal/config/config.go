@@ -37,6 +37,7 @@ type Config struct {
 	Holdover      time.Duration
 	ConfirmSteps  string
 	ReplyPath     string
+	Interleaved   string
 	maps.Policy
 	maps.Sizes
 
@@ -72,7 +73,8 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.DurationVar(&c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
 	f.StringVar(&c.ConfirmSteps, "confirm-steps", clock.ConfirmAuto, "`SERVER` to ask whether a step of the clock was right: auto for the time daemon's own, HOST[:PORT], or off")
 	f.BoolVar(&c.DropControl, "drop-control", false, "drop modes 6 and 7 (ntpq, ntpdc) instead of passing them to the host")
-	f.BoolVar(&c.NTPv5, "ntpv5", true, "answer NTPv5, in the format of "+ntp.Draft)
+	f.BoolVar(&c.NTPv5, "ntpv5", true, "answer NTPv5, in the format of "+ntp.Draft+" and -08")
+	f.StringVar(&c.Interleaved, "interleaved", "auto", "`WHO` answers interleaved requests: auto for a worker while one is free, or xdp, which is faster and has no timestamp from the card")
 	f.IntVar(&c.Pairs, "pairs", 1<<21, "room for `N` interleaved timestamp pairs, of 8 bytes each")
 
 	f.Var((*prefixes)(&c.Allow), "allow", "serve this `CIDR`, and nobody who is not allowed; repeat for several")

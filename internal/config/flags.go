@@ -88,6 +88,7 @@ func load(folder, path string, command *pflag.FlagSet) (c *Config, err error) {
 		*value = resolve(folder, *value)
 	}
 	c.ReplyByRoute = c.ReplyPath == ReplyByRoute
+	c.XDPInterleaves = c.Interleaved == "xdp"
 	key, err := c.validate()
 	switch line := lines[key]; {
 	case err == nil:

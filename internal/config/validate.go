@@ -40,6 +40,8 @@ func (c *Config) validate() (key string, err error) {
 		{"address", unless(len(c.Addresses) <= maxAddresses, fmt.Sprintf("there are %d, and the limit is %d; use a prefix", len(c.Addresses), maxAddresses))},
 		{"reply-path", oneOf(c.ReplyPath, ReplyByArrival, ReplyByRoute)},
 		{"reply-path", unless(!c.ReplyByRoute || c.Timestamps != "hardware", "a routed reply has software timestamps; use timestamps = \"auto\"")},
+		{"interleaved", oneOf(c.Interleaved, "auto", "xdp")},
+		{"interleaved", unless(!c.XDPInterleaves || c.XDPMode != ModeOff && !c.ReplyByRoute, "XDP sends no reply with xdp-mode = \"off\" or reply-path = \"route\"; use auto")},
 		{"dscp", within(c.DSCP, 0, 63)},
 		{"confirm-steps", clock.CheckConfirm(c.ConfirmSteps)},
 		{"socket-wait", within(c.SocketWait, 0, time.Hour)},

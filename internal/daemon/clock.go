@@ -38,8 +38,10 @@ func (d *daemon) publish(state *ntp.Clock) {
 	defer d.mu.Unlock()
 	if old := d.server.Clock(); old != nil {
 		forgetPairsOnJump(d.shared.Pairs(), old, state)
+		defer forgetPairsOnJump(d.shared.Pairs(), old, state) // and those that were saved meanwhile
 	}
 	d.server.SetClock(state)
+	d.server.UseTables(d.shared)
 	for _, s := range d.served {
 		s.Maps.PublishClock(state)
 	}

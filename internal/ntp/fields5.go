@@ -4,13 +4,15 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"time"
+
+	"xdpntp/internal/bpf"
 )
 
 // Identity is what version 5's fields tell of a server beyond its clock state.
 type Identity struct {
-	ownID [15]byte
+	ownID [16]byte
 	// filter has our ID and our source's.
-	filter [512]byte
+	filter [bpf.BloomFilterLen]byte
 	// Served time plus monotonicOffset is a clock that the source's corrections
 	// do not move. The epoch changes when that has to start afresh.
 	epoch           uint32
@@ -26,10 +28,7 @@ func (i *Identity) Next(old, next *Clock, mono time.Duration) *Identity {
 	} else {
 		n.ownID = i.ownID
 	}
-	n.addToFilter(n.ownID[:])
-	if next.Stratum != 0 {
-		n.addToFilter(next.SourceId[:])
-	}
+	n.fillFilter(next)
 
 	n.epoch = uint32(cookie()) | 1
 	if i != nil && old.Stratum != 0 && next.Stratum != 0 {
@@ -40,6 +39,21 @@ func (i *Identity) Next(old, next *Clock, mono time.Duration) *Identity {
 		}
 	}
 	return &n
+}
+
+// Named returns a copy with another ID of its own.
+func (i Identity) Named(id [16]byte, c *Clock) *Identity {
+	i.ownID = id
+	i.fillFilter(c)
+	return &i
+}
+
+func (i *Identity) fillFilter(c *Clock) {
+	clear(i.filter[:])
+	i.addToFilter(i.ownID[:])
+	if c.Stratum != 0 {
+		i.addToFilter(c.SourceId[:])
+	}
 }
 
 func (i *Identity) monotonic(c *Clock, at TAI) Timestamp {
@@ -60,7 +74,9 @@ func (i *Identity) addToFilter(id []byte) {
 func (x *Exchange) AppendFields(b []byte, request *Packet, server *Identity, authenticatorLen int) []byte {
 	for kind, body, rest, ok := request.Fields.Next(); ok; kind, body, rest, ok = rest.Next() {
 		if kind == fieldDraft {
-			b = AppendDraft(b)
+			var name []byte
+			b, name = AppendField(b, kind, len(body))
+			copy(name, body)
 		} else if server != nil {
 			b = x.appendAnswer(b, kind, body, server)
 		}

@@ -12,6 +12,11 @@ import (
 // Draft names the wire format of version 5.
 const Draft = "draft-ietf-ntp-ntpv5-09"
 
+// SpeaksDraft reports whether a draft has that wire format. -08 has; -10 gives the flags other meanings.
+func SpeaksDraft(name []byte) bool {
+	return string(name) == Draft || string(name) == "draft-ietf-ntp-ntpv5-08"
+}
+
 // UpgradeMarker is the reference time with which an older version asks, and
 // says, whether the server has version 5.
 const UpgradeMarker = Timestamp(bpf.UpgradeMarker)

@@ -15,8 +15,8 @@ const (
 
 	fieldPadding       = bpf.FieldPadding
 	FieldMAC           = uint16(0xf502)
-	fieldIDsRequest    = uint16(0xf503)
-	fieldIDsResponse   = uint16(0xf504)
+	fieldIDsRequest    = bpf.FieldIDsRequest
+	fieldIDsResponse   = bpf.FieldIDsResponse
 	fieldServerInfo    = uint16(0xf505)
 	fieldCorrection    = uint16(0xf506)
 	fieldReferenceTime = uint16(0xf507)
@@ -104,7 +104,7 @@ func (p *Packet) Parse(raw []byte) bpf.Reason {
 			p.NTS = true
 		case p.Version == 5 && kind == FieldMAC:
 			p.Signed, p.MAC = before, body
-		case p.Version == 5 && kind == fieldDraft && string(body) != Draft:
+		case p.Version == 5 && kind == fieldDraft && !SpeaksDraft(body):
 			return bpf.Version
 		case p.Version == 5 && kind == fieldDraft:
 			draft = true

@@ -38,8 +38,7 @@ type Outcome struct {
 	Saved bool
 }
 
-// Reply fills in the header of the reply to a request. bpf/reply.h is the C
-// twin, but never saves a pair.
+// Reply fills in the header of the reply to a request. bpf/reply.h is the C twin.
 func (x *Exchange) Reply(request, reply *Header) Outcome {
 	now := x.Clock.Time(x.Received)
 	reply.Receive = now | Timestamp(bpf.MarkReceive)

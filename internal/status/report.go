@@ -59,7 +59,7 @@ type Interface struct {
 type Timestamps struct {
 	RX string `json:"rx"`
 	TX string `json:"tx"`
-	// TXBy is how transmit timestamps are read: by "socket" or "af_xdp".
+	// TXBy is how transmit timestamps are read: by "socket" or "af_xdp". "xdp" is the program's own clock reading.
 	TXBy string `json:"tx_by"`
 }
 
@@ -160,6 +160,9 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 		i.Workers = a.Maps.Workers()
 		i.MissingWorkers = a.Maps.MissingWorkers()
 		i.ZeroCopy = a.Maps.ZeroCopyWorkers()
+	}
+	if i.Workers == 0 || a.Maps.XDPInterleaves() {
+		i.Timestamps.TX, i.Timestamps.TXBy = "software", "xdp"
 	}
 	return i, nil
 }

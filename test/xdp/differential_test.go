@@ -20,11 +20,6 @@ import (
 	"xdpntp/test/lab"
 )
 
-// takeOnly makes the Go responder save no pairs, as XDP saves none.
-type takeOnly struct{ *maps.Pairs }
-
-func (takeOnly) Save(_, _ ntp.Timestamp) (ntp.Timestamp, bool) { return 0, false }
-
 // anyClock draws a state, with nothing due to change in the next second.
 func anyClock(t *rapid.T) *ntp.Clock {
 	c, now := goodClock(), sysclock.Now().TAI
@@ -43,6 +38,7 @@ func anyClock(t *rapid.T) *ntp.Clock {
 	c.RootDelay, c.RootDispersion = rapid.Uint64Max(1<<50).Draw(t, "delay"), rapid.Uint64Max(1<<50).Draw(t, "dispersion")
 	c.EraS, c.TaiOffsetS = rapid.Uint64Max(1<<34).Draw(t, "era"), rapid.SampledFrom([]uint8{0, 37}).Draw(t, "TAI offset")
 	c.Smear, c.KnowsLeaps = rapid.Uint8Max(2).Draw(t, "smear"), rapid.Uint8Max(1).Draw(t, "knows leaps")
+	copy(c.SourceId[:], rapid.SliceOfN(rapid.Byte(), 16, 16).Draw(t, "source ID"))
 	c.ReferenceNtp = uint64(c.Time(now)) - uint64(rapid.Int64Range(-1<<40, 1<<48).Draw(t, "reference age"))
 	return c
 }
@@ -82,19 +78,33 @@ func asVersion5(t *rapid.T, payload []byte, cookie ntp.Timestamp) []byte {
 	payload[0], payload[12] = 5<<3|3, rapid.ByteMax(4).Draw(t, "timescale")
 	binary.BigEndian.PutUint64(payload[16:], uint64(cookie)^rapid.SampledFrom([]uint64{0, 36, 37, 38}).Draw(t, "cookie's offset")<<56)
 	payload = ntp.AppendDraft(payload)
+	copy(payload[len(payload)-3:], rapid.SampledFrom([]string{"09", "09", "08", "08", "10", "19"}).Draw(t, "draft"))
+	if rapid.Bool().Draw(t, "asks for IDs") {
+		var body []byte
+		payload, body = ntp.AppendField(payload, bpf.FieldIDsRequest, rapid.SampledFrom([]int{4, 16, 16, 18, 256, 512}).Draw(t, "chunk"))
+		copy(body, rapid.SliceOf(rapid.Byte()).Draw(t, "chunk's padding"))
+		binary.BigEndian.PutUint16(body, rapid.SampledFrom([]uint16{0, 0, 1, 16, 255, 496, 497}).Draw(t, "chunk's offset"))
+	}
 	if rapid.Bool().Draw(t, "padded") {
 		var body []byte
-		payload, body = ntp.AppendField(payload, rapid.SampledFrom([]uint16{0xf501, 0xf501, 0xf505}).Draw(t, "field"), 4*rapid.IntRange(0, 348).Draw(t, "words"))
+		payload, body = ntp.AppendField(payload, rapid.SampledFrom([]uint16{0xf501, 0xf501, 0xf505}).Draw(t, "field"), 4*rapid.IntRange(0, (1468-len(payload))/4).Draw(t, "words"))
 		copy(body, rapid.SliceOf(rapid.Byte()).Draw(t, "padding"))
 	}
 	return payload
 }
 
-// isCommon5 reports whether a request is the header, the draft's name and at most one padding field.
+// isCommon5 reports whether a request is the header, the draft's name, perhaps a request for reference IDs, and perhaps padding.
 func isCommon5(payload []byte) bool {
-	rest, named := bytes.CutPrefix(payload[ntp.HeaderLen:], ntp.AppendDraft(nil))
-	kind, body, after, ok := ntp.Fields(rest).Next()
-	return named && (len(rest) == 0 || ok && kind == 0xf501 && len(after) == 0 && len(body)%4 == 0)
+	kind, body, rest, ok := ntp.Fields(payload[ntp.HeaderLen:]).Next()
+	if !ok || kind != 0xf5ff || !ntp.SpeaksDraft(body) || payload[ntp.HeaderLen+27] != 0 {
+		return false
+	}
+	kind, body, after, ok := rest.Next()
+	if ok && kind == bpf.FieldIDsRequest && len(body) >= 4 && len(body)%4 == 0 && int(binary.BigEndian.Uint16(body))+len(body) <= 512 {
+		rest = after
+	}
+	kind, body, after, ok = rest.Next()
+	return len(rest) == 0 || ok && kind == 0xf501 && len(after) == 0 && len(body)%4 == 0
 }
 
 func mangle(t *rapid.T, p lab.Packet) []byte {
@@ -187,15 +197,21 @@ func TestCAndGoAgree(t *testing.T) {
 		if why := ntp.Parse(d.Payload, d.SourcePort(), true, &request); why != bpf.None {
 			t.Fatalf("the Go responder refuses it as %s", bpf.ReasonNames[why])
 		}
-		exchange := ntp.Exchange{Clock: state, Pairs: takeOnly{goPairs}, Received: at, Sending: at, MinPoll: ntp.NoMinPoll, NTPv5: true}
+		exchange := ntp.Exchange{Clock: state, Pairs: goPairs, Received: at, Sending: at, MinPoll: ntp.NoMinPoll, NTPv5: true}
 		outcome := exchange.Reply(&request.Header, &reply)
 		payload := reply.Append(nil)
 		if request.Version == 5 {
-			payload = exchange.AppendFields(payload, &request, new(ntp.Identity), 0)
+			payload = exchange.AppendFields(payload, &request, new(ntp.Identity).Named(r.ServerID(), state), 0)
 		}
 		// The program leaves Ethernet padding on.
 		if want := d.TurnAround(payload, gate.TrafficClass()); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {
 			t.Fatalf("the replies differ:\nC  %x\nGo %x", c.frame, want)
+		}
+		// Both have saved the same pair, or neither has.
+		cTime, cSaved := r.Pairs().Take(reply.PairKey(), reply.PairKey())
+		goTime, goSaved := goPairs.Take(reply.PairKey(), reply.PairKey())
+		if cSaved != goSaved || cTime != goTime {
+			t.Fatalf("C saved %x (%t), and Go %x (%t)", cTime, cSaved, goTime, goSaved)
 		}
 		seen[map[bool]string{false: "basic", true: "interleaved"}[outcome.Interleaved]+map[bool]string{true: " 5"}[request.Version == 5]]++
 	})
