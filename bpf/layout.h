@@ -37,6 +37,8 @@ enum constant {
 
 	PAIR_WAYS = 8,
 	PAIR_DELAY_BITS = 28,
+	PAIR_LANE_BITS = 3,
+	PAIR_FINE_BITS = 8,
 	MIN_PAIR_SET_BITS = 10,
 	/* The span within which the smallest table tells all times apart. */
 	MAX_PAIR_AGE_S = 65536,
@@ -260,7 +262,10 @@ struct policy {
 	__u64 cap_interval; /* 0: no cap */
 	__u64 cap_credit;
 	__u64 xdp_interleaves; /* plain interleaved requests skip the workers */
-	__u64 unused2[11];
+	/* Only for status. The two rates are doubles. */
+	__u32 allow_rules, deny_rules;
+	__u64 rate_limit, max_replies;
+	__u64 unused2[8];
 	struct boundary top_rules[1 << TOP_RULE_LEVELS];
 };
 

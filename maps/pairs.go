@@ -19,6 +19,7 @@ type Pairs struct {
 
 const (
 	delayMask   = 1<<bpf.PairDelayBits - 1
+	lapShift    = bpf.PairDelayBits + bpf.PairFineBits
 	goldenRatio = 0x9e3779b97f4a7c15
 	savedMark   = ntp.Timestamp(bpf.MarkReceive | bpf.MarkSaved)
 )
@@ -29,16 +30,39 @@ func pairsIn(sets []bpf.PairSet) *Pairs {
 
 // locate returns the set for a receive time less its mark, and its word's tag.
 func (p *Pairs) locate(key uint64) (set *bpf.PairSet, tag uint64) {
-	tag = key >> p.setBits << bpf.PairDelayBits
-	return &p.sets[(key^tag>>bpf.PairDelayBits*goldenRatio>>32)&uint64(len(p.sets)-1)], tag
+	if key%2 == 1 {
+		return p.scatter(key)
+	}
+	const lanes, fineMask = 1 << bpf.PairLaneBits, 1<<bpf.PairFineBits - 2
+	lap := key >> p.lapBits()
+	window := key>>(bpf.PairLaneBits+bpf.PairFineBits) + lap*goldenRatio>>32
+	tag = (lap<<lapShift ^ 1<<63) | key>>bpf.PairLaneBits&fineMask<<bpf.PairDelayBits
+	return p.setAt(window*lanes + key/2%lanes), tag
 }
+
+func (p *Pairs) scatter(key uint64) (set *bpf.PairSet, tag uint64) {
+	tag = key >> p.setBits << bpf.PairDelayBits
+	return p.setAt(key ^ tag>>bpf.PairDelayBits*goldenRatio>>32), tag
+}
+
+func (p *Pairs) lapBits() uint64 { return (uint64(p.setBits) + bpf.PairFineBits) % 64 }
+
+func (p *Pairs) setAt(index uint64) *bpf.PairSet { return &p.sets[index&uint64(len(p.sets)-1)] }
 
 // find returns the way that holds a receive time's pair, and its word.
 func (p *Pairs) find(receive ntp.Timestamp) (way *uint64, word uint64) {
 	if !receive.Saved() {
 		return nil, 0
 	}
-	set, tag := p.locate(uint64(receive) >> bpf.MarkBits)
+	key := uint64(receive) >> bpf.MarkBits
+	way, word = findTag(p.locate(key))
+	if way == nil && key%2 == 0 { // it may be from layout 1
+		return findTag(p.scatter(key))
+	}
+	return way, word
+}
+
+func findTag(set *bpf.PairSet, tag uint64) (way *uint64, word uint64) {
 	for i := range set.Ways {
 		if word := atomic.LoadUint64(&set.Ways[i]); word != 0 && word&^delayMask == tag {
 			return &set.Ways[i], word
@@ -47,11 +71,20 @@ func (p *Pairs) find(receive ntp.Timestamp) (way *uint64, word uint64) {
 	return nil, 0
 }
 
+// firstChoice returns the key of a saved receive time, or the first that a new one tries.
+func firstChoice(receive ntp.Timestamp) uint64 {
+	key := uint64(receive) >> bpf.MarkBits
+	if receive.Saved() {
+		return key
+	}
+	return key + key%2
+}
+
 // Warm has the processor fetch the sets for some receive times all at once,
 // which is far quicker than waiting for each in its turn.
 func (p *Pairs) Warm(times []ntp.Timestamp) {
 	for _, t := range times {
-		set, _ := p.locate(uint64(t) >> bpf.MarkBits)
+		set, _ := p.locate(firstChoice(t))
 		atomic.LoadUint64(&set.Ways[0])
 	}
 }
@@ -74,7 +107,7 @@ func (p *Pairs) Take(receive, now ntp.Timestamp) (transmit ntp.Timestamp, ok boo
 func (p *Pairs) Save(receive, transmit ntp.Timestamp) (saved ntp.Timestamp, ok bool) {
 	// A NIC may give a whole burst one receive time.
 	const attempts = 256
-	key := uint64(receive) >> bpf.MarkBits
+	key := firstChoice(receive.Unmarked())
 	for range attempts {
 		// Each of the next few nanoseconds has another set, and so a choice of victims.
 		var best place
@@ -96,7 +129,7 @@ func (p *Pairs) Save(receive, transmit ntp.Timestamp) (saved ntp.Timestamp, ok b
 }
 
 const (
-	choices = 8
+	choices = 16
 	// abandoned is the age, in 2^-30 s, past which few clients come back for a pair.
 	abandoned = bpf.AbandonedPairS << 30
 )
@@ -114,14 +147,13 @@ func (p *Pairs) placeFor(key uint64) (best place) {
 	set, tag := p.locate(key)
 	for i := range set.Ways {
 		word := atomic.LoadUint64(&set.Ways[i])
-		// Tags are the high bits of a time. Another CPU's pair may be a little
-		// newer than ours, which must not read as very old.
-		apart := int64(tag-word&^delayMask) >> bpf.PairDelayBits
-		age := uint64(max(apart, -apart)) << p.setBits
+		// Another CPU's pair may be a lap newer than ours, which must not read as very old.
+		apart := int64((tag-word>>lapShift<<lapShift)<<1) >> (lapShift + 1)
+		age := uint64(max(apart, -apart)) << p.lapBits()
 		switch {
 		case word == 0:
 			age = 1<<64 - 1
-		case apart == 0:
+		case word&^delayMask == tag:
 			return place{}
 		}
 		if age > best.age {

@@ -69,6 +69,7 @@ func (p *Policy) Compile() *Gate {
 		Port: uint32(bits.ReverseBytes16(port)), DropControl: flag[uint8](p.DropControl), MinPoll: ntp.NoMinPoll,
 		V5: flag[uint8](p.NTPv5), Nts: flag[uint8](p.NTS),
 		TrafficClass: uint8(p.DSCP << 2), ByRoute: flag[uint8](p.ReplyByRoute), OwnSocket: flag[uint8](p.OwnSocket),
+		AllowRules: uint32(len(p.Allow)), DenyRules: uint32(len(p.Deny)), RateLimit: math.Float64bits(p.RateLimit), MaxReplies: math.Float64bits(p.MaxReplies),
 		XdpInterleaves: flag[uint64](p.XDPInterleaves),
 		Mask4:          mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}

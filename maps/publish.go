@@ -90,9 +90,9 @@ func ruleTable(spec *ebpf.MapSpec, g *Gate, policy *bpf.Policy) (*ebpf.Map, erro
 	if err != nil {
 		return nil, err
 	}
-	var mapped mappings
-	defer mapped.unmap()
-	heap, err := mapArray[bpf.Boundary](&mapped, map[string]*ebpf.Map{bpf.RulesMap: table}, bpf.RulesMap)
+	var views mappings
+	defer views.unmap()
+	heap, err := mapArray[bpf.Boundary](&views, map[string]*ebpf.Map{bpf.RulesMap: table}, bpf.RulesMap)
 	if err != nil {
 		table.Close()
 		return nil, err
@@ -149,15 +149,6 @@ func (s *Set) MakeIdle() error {
 	}
 	atomic.StoreUint64(&s.policy.policies.Current, uint64(bpf.IdlePolicy))
 	return nil
-}
-
-// XDPInterleaves reports whether the policy in force has that setting.
-func (s *Set) XDPInterleaves() bool {
-	if s.policy == nil {
-		return false
-	}
-	all := s.policy.policies
-	return all.Slots[atomic.LoadUint64(&all.Current)%uint64(len(all.Slots))].XdpInterleaves != 0
 }
 
 // Idle reports whether the program passes every packet.

@@ -83,6 +83,17 @@ func (g *Gate) Allows(source netip.Addr) bool {
 	return uint8(passed+flag[int](exact))&1 != g.policy.AllowFirst
 }
 
+// Rule returns the prefix that decides for an address, which is not valid if there is none, and the verdict.
+func (p *Policy) Rule(source netip.Addr) (prefix netip.Prefix, allow bool) {
+	allow = len(p.Allow) == 0
+	for i, rule := range slices.Concat(p.Allow, p.Deny) {
+		if rule.Contains(source) && rule.Bits() >= prefix.Bits() {
+			prefix, allow = rule, i < len(p.Allow)
+		}
+	}
+	return prefix, allow
+}
+
 // layOutAsHeap fills the subtree at a slot with the first of some sorted
 // boundaries, and returns the rest. Spare slots get the highest address, which
 // is a group's and sends no request.

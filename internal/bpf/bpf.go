@@ -104,6 +104,8 @@ const (
 	FieldIDsRequest       = uint16(xdpConstantFIELD_IDS_REQUEST)
 	FieldIDsResponse      = uint16(xdpConstantFIELD_IDS_RESPONSE)
 	BloomFilterLen        = int(xdpConstantBLOOM_FILTER_LEN)
+	PairLaneBits          = uint64(xdpConstantPAIR_LANE_BITS)
+	PairFineBits          = uint64(xdpConstantPAIR_FINE_BITS)
 	PairWays              = int(xdpConstantPAIR_WAYS)
 	BucketWays            = int(xdpConstantBUCKET_WAYS)
 	BucketTimeBits        = uint64(xdpConstantBUCKET_TIME_BITS)

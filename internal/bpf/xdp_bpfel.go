@@ -108,6 +108,8 @@ const (
 	xdpConstantSTEP_TOLERANCE_NS       xdpConstant = 500000
 	xdpConstantPAIR_WAYS               xdpConstant = 8
 	xdpConstantPAIR_DELAY_BITS         xdpConstant = 28
+	xdpConstantPAIR_LANE_BITS          xdpConstant = 3
+	xdpConstantPAIR_FINE_BITS          xdpConstant = 8
 	xdpConstantMIN_PAIR_SET_BITS       xdpConstant = 10
 	xdpConstantMAX_PAIR_AGE_S          xdpConstant = 65536
 	xdpConstantABANDONED_PAIR_S        xdpConstant = 2048
@@ -279,7 +281,11 @@ type xdpPolicy struct {
 	CapInterval    uint64
 	CapCredit      uint64
 	XdpInterleaves uint64
-	Unused2        [11]uint64
+	AllowRules     uint32
+	DenyRules      uint32
+	RateLimit      uint64
+	MaxReplies     uint64
+	Unused2        [8]uint64
 	TopRules       [64]xdpBoundary
 }
 

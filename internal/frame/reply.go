@@ -44,8 +44,8 @@ func swap[T [4]byte | [6]byte | [16]byte](a, b *T) { *a, *b = *b, *a }
 func sum(b []byte) uint64 {
 	var total uint64
 	for ; len(b) >= 16; b = b[16:] {
-		total += uint64(binary.BigEndian.Uint32(b)) + uint64(binary.BigEndian.Uint32(b[4:])) +
-			uint64(binary.BigEndian.Uint32(b[8:])) + uint64(binary.BigEndian.Uint32(b[12:]))
+		both, carry := bits.Add64(binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:]), 0)
+		total += both>>32 + both&0xffffffff + carry
 	}
 	for ; len(b) >= 4; b = b[4:] {
 		total += uint64(binary.BigEndian.Uint32(b))

@@ -63,6 +63,14 @@ func NewInbox(count, size int) *Inbox {
 	return in
 }
 
+// Anonymous has the kernel leave out each packet's sender, which saves it a copy.
+func (in *Inbox) Anonymous() *Inbox {
+	for i := range in.headers {
+		in.headers[i].Name = nil
+	}
+	return in
+}
+
 // Cap returns the most packets that one call gives.
 func (in *Inbox) Cap() int { return len(in.messages) }
 

@@ -191,6 +191,9 @@ func TestCAndGoAgree(t *testing.T) {
 		if cReply.Version == 5 && cReply.Timescale() == ntp.AtomicTime {
 			cReply.Receive -= (cReply.Receive - state.Time(c.before.TAI) + ntp.Second/2) &^ (ntp.Second - 1)
 		}
+		if cReply.Receive.Saved() { // and perhaps moved on to an even key
+			cReply.Receive -= 1 << bpf.MarkBits
+		}
 		at := c.before.TAI + ntp.TAI(sort.Search(int(c.after.TAI-c.before.TAI), func(ns int) bool {
 			return int64(state.Time(c.before.TAI+ntp.TAI(ns))-cReply.Receive.Unmarked()) >= 0
 		}))
