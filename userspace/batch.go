@@ -18,6 +18,9 @@ type handedOver struct {
 // transmit time ages meanwhile, so a lone request's does not wait at all.
 const maxBasicWait = 25 * time.Microsecond
 
+// stampedAtOnce keeps the kernel's copies of sent replies in the processor's cache.
+const stampedAtOnce = 32
+
 // serveBatch answers the requests that are waiting, and reports whether any were.
 func (w *worker) serveBatch() bool {
 	frames := w.ring.Receive()
@@ -25,17 +28,27 @@ func (w *worker) serveBatch() bool {
 		return false
 	}
 	w.begin()
-	for i := range w.parse(frames) {
-		w.serve(&w.requests[i])
+	for waiting := w.requests[:w.parse(frames)]; len(waiting) > 0; {
+		count := min(len(waiting), len(w.exchanges))
+		w.serve(waiting[:count])
+		waiting = waiting[count:]
+		if len(w.stamped.frames) >= stampedAtOnce {
+			w.flush()
+			w.collect()
+		}
 	}
 	w.flush()
 	w.ring.Release()
 	w.taken += uint64(len(frames))
 	w.queue.SetTaken(w.taken)
+	w.collect()
+	return true
+}
+
+func (w *worker) collect() {
 	if w.ledger.owed > 0 {
 		w.improvePairs(w.stamped.Collect)
 	}
-	return true
 }
 
 // parse fills w.requests, and fetches ahead the pairs that they will need.
@@ -63,19 +76,25 @@ func (w *worker) parse(frames [][]byte) (count int) {
 	return count
 }
 
-// serve turns a request into its reply, where it lies.
-func (w *worker) serve(r *handedOver) {
-	payload, outcome := w.respond(&r.arrival)
-	if payload == nil {
-		return
+// serve turns a few requests into their replies, where they lie.
+func (w *worker) serve(requests []handedOver) {
+	for i := range requests {
+		w.exchanges[i].arrival = &requests[i].arrival
 	}
-	out := &w.plain
-	if outcome.Saved {
-		out = &w.stamped
-	}
-	out.add(r.TurnAround(payload, w.gate.TrafficClass()), replyKind{outcome, r.IPv6})
-	if w.basicSince == 0 && !outcome.Interleaved {
-		w.basicSince = w.sending
+	w.respond(len(requests))
+	for i := range requests {
+		r, e := &requests[i], &w.exchanges[i]
+		if e.reply == nil {
+			continue
+		}
+		out := &w.plain
+		if e.outcome.Saved {
+			out = &w.stamped
+		}
+		out.add(r.TurnAround(e.reply, w.gate.TrafficClass()), replyKind{e.outcome, r.IPv6})
+		if w.basicSince == 0 && !e.outcome.Interleaved {
+			w.basicSince = e.sending
+		}
 	}
 	// Sending those ahead of it takes about a microsecond each.
 	if w.basicSince != 0 && w.sending.Sub(w.basicSince)+time.Duration(w.plain.basic+w.stamped.basic)*time.Microsecond > maxBasicWait {

@@ -5,7 +5,6 @@ import (
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/keys"
-	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
 )
 
@@ -19,19 +18,16 @@ type proof struct {
 
 // authenticate checks a request's MAC or NTS fields. A client that sent any
 // would discard a plain reply, so it never gets one.
-func (r *responder) authenticate(request *ntp.Packet) (proof, bpf.Reason) {
-	why := bpf.Authenticated
+func (r *responder) authenticate(e *exchange) (proof, bpf.Reason) {
+	request, why := &e.request, bpf.Authenticated
 	switch {
 	case r.secrets == nil:
 	case request.NTS && r.secrets.Cookies != nil:
-		err := r.nts.Open(request, r.secrets.Cookies)
+		err := e.nts.Open(&r.batch, request, r.secrets.Cookies)
 		if errors.Is(err, nts.ErrMalformed) {
 			return proof{}, bpf.Malformed
 		}
-		if err == nil {
-			r.counters.Count(bpf.NTSVerified)
-		}
-		return proof{nts: &r.nts, refused: err != nil}, bpf.None
+		return proof{nts: &e.nts, refused: err != nil}, bpf.None
 	case !request.NTS && r.secrets.Keys.Key(request.KeyID()) != nil:
 		if key := r.secrets.Keys.Key(request.KeyID()); key.Verify(request) {
 			r.counters.Count(bpf.MACVerified)
@@ -43,6 +39,17 @@ func (r *responder) authenticate(request *ntp.Packet) (proof, bpf.Reason) {
 		return proof{refused: true}, bpf.None
 	}
 	return proof{}, why
+}
+
+// confirm takes the result of an NTS request's batch.
+func (r *responder) confirm(e *exchange) {
+	if e.proof.nts == nil || e.proof.refused {
+		return
+	}
+	e.proof.refused = e.nts.Opened() != nil
+	if !e.proof.refused {
+		r.events[bpf.NTSVerified]++
+	}
 }
 
 // length returns how much sign adds in version 5.
@@ -58,14 +65,14 @@ func (p proof) length() int {
 	return 0
 }
 
-func (p proof) sign(reply []byte, version uint8) []byte {
+func (p proof) sign(batch *nts.Batch, reply []byte, version uint8) []byte {
 	switch {
 	case p.key != nil:
 		return p.key.Sign(reply, version)
 	case p.nts != nil && p.refused:
 		return p.nts.AppendNAK(reply)
 	case p.nts != nil:
-		return p.nts.Seal(reply)
+		return p.nts.Seal(batch, reply)
 	}
 	return reply
 }

@@ -22,6 +22,9 @@ type responder struct {
 	// socket is nil for a worker.
 	socket *Socket
 
+	// events are those that have yet to be added to the counters, which is slow.
+	events [len(bpf.Counters{}.Events)]uint64
+
 	// These hold for a batch.
 	moment
 	gate         *maps.Gate
@@ -31,9 +34,10 @@ type responder struct {
 	// sending is when the last reply was made, and shares how many more may share that reading.
 	sending ntp.TAI
 	shares  int
-	request ntp.Packet
-	nts     nts.Responder
-	reply   [2 * maxDatagram]byte
+	// fresh means that it is this group's.
+	fresh     bool
+	exchanges [nts.BatchSize]exchange
+	batch     nts.Batch
 }
 
 // begin reads the clocks, for the requests or stamps that have come before now.
@@ -54,58 +58,95 @@ type arrival struct {
 	verdict    maps.Verdict
 }
 
-// respond returns the reply to a datagram, which lasts until the next call, or
-// counts why there is none and returns nil.
-func (r *responder) respond(a *arrival) ([]byte, ntp.Outcome) {
-	payload, received, kiss := a.payload, a.received, a.verdict.Kiss
-	request := &r.request
-	var proof proof
-	why := ntp.Parse(payload, a.sourcePort, r.gate.NTPv5(), request)
-	switch {
-	case why != bpf.None:
-	case !r.recent(received):
-		why = bpf.Late
-	case request.MAC == nil && !request.NTS:
-	case kiss:
-		why = bpf.RateLimited
-	default:
-		proof, why = r.authenticate(request)
-	}
-	if why != bpf.None {
-		r.counters.Drop(why)
-		return nil, ntp.Outcome{}
-	}
+// exchange is a request on its way to being answered.
+type exchange struct {
+	*arrival
+	request ntp.Packet
+	// why says why there is no reply, or is bpf.None.
+	why   bpf.Reason
+	proof proof
+	nts   nts.Responder
 
-	var (
-		header  ntp.Header
-		outcome ntp.Outcome
-	)
-	// An interleaved reply's time only stands in for its stamp, so a worker's
-	// plain ones share a reading, a few at a time.
-	if r.shares--; r.shares < 0 || r.socket != nil || len(payload) > ntp.HeaderLen || !request.Origin.Saved() || a.verdict.Excess {
-		r.sending, r.shares = r.current(), 7
+	// reply is nil if there is none. It was made at sending.
+	reply   []byte
+	outcome ntp.Outcome
+	sending ntp.TAI
+	room    [2 * maxDatagram]byte
+}
+
+// respond makes the replies to the first few exchanges' arrivals, or counts why there
+// are none. They go through each stage together, as NTS is quickest done.
+func (r *responder) respond(count int) {
+	group := r.exchanges[:count]
+	for i := range group {
+		r.admit(&group[i])
+	}
+	r.batch.Open()
+	r.fresh = false
+	for i := range group {
+		e := &group[i]
+		r.confirm(e)
+		if e.why == bpf.None {
+			r.compose(e)
+		}
+		if e.why != bpf.None {
+			r.counters.Drop(e.why)
+			e.reply = nil
+		}
+	}
+	r.batch.Seal()
+	r.countEvents(bpf.NTSVerified)
+}
+
+func (r *responder) admit(e *exchange) {
+	e.proof = proof{}
+	e.why = ntp.Parse(e.payload, e.sourcePort, r.gate.NTPv5(), &e.request)
+	switch {
+	case e.why != bpf.None:
+	case !r.recent(e.received):
+		e.why = bpf.Late
+	case e.request.MAC == nil && !e.request.NTS:
+	case e.verdict.Kiss:
+		e.why = bpf.RateLimited
+	default:
+		e.proof, e.why = r.authenticate(e)
+	}
+}
+
+func (r *responder) compose(e *exchange) {
+	request, proof, kiss := &e.request, e.proof, e.verdict.Kiss
+	// A group shares one reading of the clock. A plain interleaved reply's time only
+	// stands in for its stamp, so it may have an earlier group's.
+	r.shares--
+	standsIn := r.socket == nil && len(e.payload) == ntp.HeaderLen && request.Origin.Saved() && !e.verdict.Excess
+	if r.shares < 0 || !standsIn && !r.fresh {
+		r.sending, r.shares, r.fresh = r.current(), 15, true
 	}
 	x := ntp.Exchange{
-		Clock: r.clock, Pairs: r.pairs, Received: received, Sending: r.sending,
-		MinPoll: r.gate.MinPoll(), Kiss: kiss, Basic: a.verdict.Excess, NTPv5: r.gate.NTPv5(),
+		Clock: r.clock, Pairs: r.pairs, Received: e.received, Sending: r.sending,
+		MinPoll: r.gate.MinPoll(), Kiss: kiss, Basic: e.verdict.Excess, NTPv5: r.gate.NTPv5(),
 	}
+	var header ntp.Header
 	identity := r.identity
+	e.outcome, e.sending = ntp.Outcome{}, r.sending
 	if proof.refused {
 		ntp.NAK(&request.Header, &header)
 		identity = nil // its fields have times too
 		r.counters.Count(bpf.NAKSent)
-	} else if outcome = x.Reply(&request.Header, &header); kiss {
+	} else {
+		e.outcome = x.Reply(&request.Header, &header)
+	}
+	if kiss {
 		r.counters.Count(bpf.Kissed)
 	}
-	reply := header.Append(r.reply[:0])
+	reply := header.Append(e.room[:0])
 	if request.Version == 5 {
 		reply = x.AppendFields(reply, request, identity, proof.length())
 	}
-	if reply = ntp.AppendCorrection(proof.sign(reply, request.Version), request); len(reply) > len(payload) {
-		r.counters.Drop(bpf.Malformed)
-		return nil, ntp.Outcome{}
+	e.reply = ntp.AppendCorrection(proof.sign(&r.batch, reply, request.Version), request)
+	if len(e.reply) > len(e.payload) {
+		e.why = bpf.Malformed
 	}
-	return reply, outcome
 }
 
 // replyKind is what is counted of a reply.
@@ -125,6 +166,15 @@ func (r *responder) countSent(replies ...replyKind) {
 		if replies = replies[n:]; kind.Saved {
 			atomic.AddUint64(&r.counters.Events[bpf.PairSaved], uint64(n))
 			r.ledger.owed += n
+		}
+	}
+}
+
+func (r *responder) countEvents(kinds ...bpf.Event) {
+	for _, kind := range kinds {
+		if r.events[kind] != 0 {
+			atomic.AddUint64(&r.counters.Events[kind], r.events[kind])
+			r.events[kind] = 0
 		}
 	}
 }

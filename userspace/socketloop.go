@@ -19,10 +19,11 @@ import (
 // socketLoop serves one address family.
 type socketLoop struct {
 	responder
-	fd     int
-	shared *maps.Shared
-	inbox  *sock.Inbox
-	stamps *stamp.Collector
+	fd      int
+	shared  *maps.Shared
+	inbox   *sock.Inbox
+	stamps  *stamp.Collector
+	arrival arrival
 }
 
 func (s *Socket) newLoop(fd int, shared *maps.Shared) *socketLoop {
@@ -79,7 +80,11 @@ func (l *socketLoop) serve(m *sock.Message) bool {
 		l.counters.Drop(verdict.Refusal)
 		return false
 	}
-	payload, outcome := l.respond(&arrival{payload: m.Data(), sourcePort: client.Port(), received: received, verdict: verdict})
+	l.arrival = arrival{payload: m.Data(), sourcePort: client.Port(), received: received, verdict: verdict}
+	e := &l.exchanges[0]
+	e.arrival = &l.arrival
+	l.respond(1)
+	payload, outcome := e.reply, e.outcome
 	if payload == nil {
 		return false
 	}

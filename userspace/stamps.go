@@ -62,8 +62,9 @@ func (r *responder) improvePairs(collect func() ([]stamp.Stamp, bool)) {
 			if (s.Hardware != 0) == (r.nic != nil) {
 				r.ledger.came()
 			}
-			r.counters.Count(r.improve(s, &nic))
+			r.events[r.improve(s, &nic)]++
 		}
+		r.countEvents(bpf.TxSoftware, bpf.TxHardware, bpf.TxLate, bpf.TxShared, bpf.TxImplausible)
 	}
 	if missing := r.ledger.writeOff(r.now.Mono); missing > 0 {
 		atomic.AddUint64(&r.counters.Events[bpf.TxMissing], uint64(missing))

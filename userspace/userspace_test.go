@@ -137,13 +137,17 @@ func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
 		r := responder{server: synchronisedServer(), counters: new(bpf.Counters)}
 		change(r.server.Clock())
 		r.begin()
-		payload, _ := r.respond(&arrival{payload: request, received: r.now.TAI})
+		r.exchanges[0].arrival = &arrival{payload: request, received: r.now.TAI}
+		r.respond(1)
+		payload := r.exchanges[0].reply
 		var reply ntp.Header
 		if reply.Decode(payload); reply.Leap != ntp.LeapUnsynchronised || reply.Stratum != 0 || reply.Receive.Sub(ntp.FromTime(r.now.Wall())).Abs() > 2 {
 			t.Errorf("%s: %+v", name, reply)
 		}
 		for _, shift := range []time.Duration{-37 * time.Second, time.Second} {
-			if payload, _ := r.respond(&arrival{payload: request, received: r.now.TAI.Add(shift)}); payload != nil {
+			r.exchanges[0].received = r.now.TAI.Add(shift)
+			r.respond(1)
+			if r.exchanges[0].reply != nil {
 				t.Errorf("%s: a request received %s from now was answered", name, shift)
 			}
 		}

@@ -28,6 +28,8 @@ type Session struct {
 	cookies  [][]byte
 	uniqueID [minUniqueID]byte
 	nonces   nonces
+	batch    Batch
+	field    authenticator
 }
 
 // Establish gets a session from a server, for the first of some NTP versions
@@ -46,7 +48,8 @@ func Establish(ctx context.Context, address, name string, roots *x509.CertPool, 
 	for _, version := range versions {
 		protocols = append(protocols, map[bool]uint16{true: protocolV5, false: protocolV4}[version == 5])
 	}
-	request := appendRecord(appendRecord(nil, critical|recordProtocol, numbers(protocols...)), critical|recordAEAD, numbers(aeadSIV))
+	request := appendRecord(appendRecord(nil, critical|recordProtocol, numbers(protocols...)), critical|recordAEAD, numbers(AEADs...))
+	request = appendRecord(request, recordTrueExport, nil)
 	if slices.Contains(protocols, protocolV5) {
 		request = appendRecord(request, recordDraft, []byte(ntp.Draft))
 	}
@@ -58,14 +61,14 @@ func Establish(ctx context.Context, address, name string, roots *x509.CertPool, 
 		return nil, fmt.Errorf("reading the response: %w", err)
 	}
 	s := &Session{Server: conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().String(), Port: ntp.Port}
-	protocol, err := s.take(response, protocols)
+	agreed, err := s.take(response, protocols)
 	if err == nil {
-		s.keys, err = exportKeys(conn, protocol)
+		s.keys, err = exportKeys(conn, agreed)
 	}
 	return s, err
 }
 
-func (s *Session) take(response []keRecord, offered []uint16) (protocol uint16, err error) {
+func (s *Session) take(response []keRecord, offered []uint16) (agreed terms, err error) {
 	var protocols, aeads []uint16
 	for _, r := range response {
 		switch values := r.numbers(); {
@@ -75,30 +78,37 @@ func (s *Session) take(response []keRecord, offered []uint16) (protocol uint16, 
 			aeads = values
 		case r.kind == recordCookie:
 			if len(r.body) > 256 || len(r.body)%4 != 0 {
-				return 0, fmt.Errorf("the server gives a cookie of %d bytes", len(r.body))
+				return agreed, fmt.Errorf("the server gives a cookie of %d bytes", len(r.body))
 			}
 			s.cookies = append(s.cookies, r.body)
+		case r.kind == recordTrueExport:
+			agreed.trueExport = true
 		case r.kind == recordServer:
 			s.Server = string(r.body)
 		case r.kind == recordPort && len(values) == 1:
 			s.Port = values[0]
 		case r.kind == recordError || r.kind == recordWarning:
-			return 0, fmt.Errorf("the server refuses with code %v", values)
+			return agreed, fmt.Errorf("the server refuses with code %v", values)
 		case r.critical:
-			return 0, fmt.Errorf("the server sends a critical record of unknown type %d", r.kind)
+			return agreed, fmt.Errorf("the server sends a critical record of unknown type %d", r.kind)
 		}
 	}
 	switch {
 	case len(protocols) != 1 || !slices.Contains(offered, protocols[0]):
-		return 0, errors.New("the server does not have NTS for this NTP version")
-	case !slices.Equal(aeads, []uint16{aeadSIV}):
-		return 0, errors.New("the server does not have AES-SIV-CMAC-256")
+		return agreed, errors.New("the server does not have NTS for this NTP version")
+	case len(aeads) != 1 || !slices.Contains(AEADs, AEAD(aeads[0])):
+		return agreed, errors.New("the server has none of our AEAD algorithms")
 	case len(s.cookies) == 0:
-		return 0, errors.New("the server gives no cookie")
+		return agreed, errors.New("the server gives no cookie")
 	}
 	s.Version = map[bool]uint8{true: 5, false: 4}[protocols[0] == protocolV5]
-	return protocols[0], nil
+	agreed.protocol, agreed.aead = protocols[0], AEAD(aeads[0])
+	s.keys.aead = agreed.aead
+	return agreed, nil
 }
+
+// AEAD returns the algorithm that was agreed on.
+func (s *Session) AEAD() AEAD { return s.keys.aead }
 
 // Sign ends a request, spending a cookie and asking for as many as are missing.
 func (s *Session) Sign(request []byte) ([]byte, error) {
@@ -108,11 +118,13 @@ func (s *Session) Sign(request []byte) ([]byte, error) {
 	rand.Read(s.uniqueID[:])
 	request = appendCopy(appendCopy(request, ntp.FieldUniqueID, s.uniqueID[:]), ntp.FieldCookie, s.cookies[0])
 	const room = 1200 // for any path, in one piece
-	for missing := maxCookies - len(s.cookies); missing > 0 && len(request)+len(s.cookies[0])+authenticatorLen < room; missing-- {
+	for missing := maxCookies - len(s.cookies); missing > 0 && len(request)+len(s.cookies[0])+authenticatorLen(s.keys.aead) < room; missing-- {
 		request, _ = ntp.AppendField(request, ntp.FieldPlaceholder, len(s.cookies[0]))
 	}
 	s.cookies = s.cookies[1:]
-	return appendAuthenticator(request, s.keys.cipher(toServer), s.nonces.next(), nil), nil
+	request = s.field.append(&s.batch, request, &s.keys, toServer, s.nonces.next(), nil)
+	s.batch.Seal()
+	return request, nil
 }
 
 // Verify authenticates the reply to the last request, and keeps its cookies.
@@ -128,11 +140,15 @@ func (s *Session) Verify(reply *ntp.Packet) error {
 	if reply.Authenticator == nil && reply.IsNAK() {
 		return ErrNAK
 	}
-	fields, err := openAuthenticator(nil, reply, s.keys.cipher(toClient))
-	for kind, body, rest, ok := fields.Next(); ok; kind, body, rest, ok = rest.Next() {
+	s.field.open(&s.batch, reply, &s.keys, toClient)
+	s.batch.Open()
+	if !s.field.verified {
+		return errors.New("the NTS authenticator does not verify")
+	}
+	for kind, body, rest, ok := s.field.fields.Next(); ok; kind, body, rest, ok = rest.Next() {
 		if kind == ntp.FieldCookie && len(s.cookies) < maxCookies {
-			s.cookies = append(s.cookies, body)
+			s.cookies = append(s.cookies, slices.Clone(body))
 		}
 	}
-	return err
+	return nil
 }

@@ -4,39 +4,42 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"net/netip"
-	"slices"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
-
-	"xdpntp/internal/ntp"
 )
 
-// The limits on key establishment. It shares the processor with the workers,
-// and the process's descriptors with everything.
 const (
-	maxConnections       = 512
-	maxClientConnections = 64
-	connectionTimeout    = 5 * time.Second
-	handshakesPerSecond  = 500
+	// A second more is left to tell a slow client that its request is bad (section 4.1.3).
+	requestTimeout  = 4 * time.Second
+	responseTimeout = time.Second
+	// A pool closes a connection that has been idle for five minutes.
+	keptTimeout = 10 * time.Minute
 )
 
 // KESettings is what a KEServer needs to know, and may be told again.
 type KESettings struct {
-	Certificate *tls.Certificate
-	Ring        *Ring
-	Allows      func(netip.Addr) bool
+	// A client gets the first of the Certificates that has the name which it asks for, or else the first.
+	Certificates []*tls.Certificate
+	Ring         *Ring
+	// AEADs are in order of preference.
+	AEADs      []AEAD
+	PoolTokens Tokens
+	Limits     Limits
+	Allows     func(netip.Addr) bool
 	// Serves says which of this host's addresses may be asked. If it is nil, all may.
 	Serves  func(netip.Addr) bool
 	NTPPort uint16
 	NTPv5   bool
 }
 
-// The results of a connection.
+// The results of a connection, or of each request on one that is kept alive.
 const (
 	resultOK = iota
 	resultDenied
@@ -44,22 +47,27 @@ const (
 	resultTLS
 	resultBadRequest
 	resultUnsupported
+	resultEvicted
+	resultPool
+	resultBadToken
 )
 
-var resultNames = [...]string{"ok", "denied", "busy", "tls_failed", "bad_request", "unsupported"}
+var resultNames = [...]string{"ok", "denied", "busy", "tls_failed", "bad_request", "unsupported", "evicted", "pool", "bad_token"}
 
 // KEServer establishes keys (section 4).
 type KEServer struct {
-	settings atomic.Pointer[KESettings]
-	results  [len(resultNames)]atomic.Uint64
-
-	mu      sync.Mutex
-	open    int
-	clients map[netip.Prefix]int
+	settings    atomic.Pointer[KESettings]
+	results     [len(resultNames)]atomic.Uint64
+	connections connections
+	pace        rate.Limiter
 }
 
-// Configure applies settings to the connections that come next.
-func (s *KEServer) Configure(settings *KESettings) { s.settings.Store(settings) }
+// Configure applies settings to the requests that come next.
+func (s *KEServer) Configure(settings *KESettings) {
+	s.pace.SetBurst(max(settings.Limits.Handshakes/10, 1))
+	s.pace.SetLimit(rate.Limit(settings.Limits.Handshakes))
+	s.settings.Store(settings)
+}
 
 // Results counts connections by how they ended.
 func (s *KEServer) Results() map[string]uint64 {
@@ -70,144 +78,127 @@ func (s *KEServer) Results() map[string]uint64 {
 	return results
 }
 
+func addressOf(end net.Addr) netip.Addr {
+	return end.(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
+}
+
+func (s *KESettings) admits(conn net.Conn) bool {
+	return s.Allows(addressOf(conn.RemoteAddr())) && (s.Serves == nil || s.Serves(addressOf(conn.LocalAddr())))
+}
+
 // Serve runs until the context ends, and closes the listener.
 func (s *KEServer) Serve(ctx context.Context, listener net.Listener) {
 	defer context.AfterFunc(ctx, func() { listener.Close() })()
-	var connections sync.WaitGroup
-	defer connections.Wait()
-	pace := rate.NewLimiter(handshakesPerSecond, handshakesPerSecond/10)
-	config := &tls.Config{
-		MinVersion: tls.VersionTLS13, NextProtos: []string{alpn}, SessionTicketsDisabled: true,
-		// This runs once the client has said hello, before the costly part.
-		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-			return s.settings.Load().Certificate, pace.Wait(hello.Context())
-		},
-	}
+	var running sync.WaitGroup
+	defer running.Wait()
 	for ctx.Err() == nil {
 		conn, err := listener.Accept()
 		if err != nil {
 			time.Sleep(10 * time.Millisecond) // out of descriptors, or stopping
 			continue
 		}
-		from := conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
-		client, _ := from.Prefix(min(from.BitLen(), 64))
-		asked := conn.LocalAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
 		settings := s.settings.Load()
-		switch {
-		case !settings.Allows(from), settings.Serves != nil && !settings.Serves(asked):
+		if !settings.admits(conn) {
 			s.results[resultDenied].Add(1)
-		case !s.enter(client):
-			s.results[resultBusy].Add(1)
-		default:
-			connections.Go(func() {
-				defer s.leave(client)
-				s.results[s.establish(ctx, tls.Server(conn, config))].Add(1)
-			})
+			conn.Close()
 			continue
 		}
-		conn.Close()
-	}
-}
-
-func (s *KEServer) enter(client netip.Prefix) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.open >= maxConnections || s.clients[client] >= maxClientConnections {
-		return false
-	}
-	if s.clients == nil {
-		s.clients = make(map[netip.Prefix]int)
-	}
-	s.open, s.clients[client] = s.open+1, s.clients[client]+1
-	return true
-}
-
-func (s *KEServer) leave(client netip.Prefix) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.open, s.clients[client] = s.open-1, s.clients[client]-1; s.clients[client] == 0 {
-		delete(s.clients, client)
-	}
-}
-
-func (s *KEServer) establish(ctx context.Context, conn *tls.Conn) (result int) {
-	ctx, cancel := context.WithTimeout(ctx, connectionTimeout)
-	defer cancel()
-	context.AfterFunc(ctx, func() { conn.NetConn().Close() })
-	defer conn.Close()
-	// This leaves time to tell a slow client that its request is bad (section 4.1.3).
-	if conn.SetReadDeadline(time.Now().Add(connectionTimeout-time.Second)) != nil || conn.HandshakeContext(ctx) != nil ||
-		conn.ConnectionState().NegotiatedProtocol != alpn {
-		return resultTLS
-	}
-	request, err := readMessage(conn, maxRequestLen)
-	if err != nil {
-		request = nil // which is a bad request like any other
-	}
-	response, result := respond(request, s.settings.Load(), func(protocol uint16) (sessionKeys, error) { return exportKeys(conn, protocol) })
-	if _, writeErr := conn.Write(response); writeErr != nil && (err == nil || errors.Is(err, net.ErrClosed)) {
-		return resultTLS
-	}
-	return result
-}
-
-// respond negotiates (section 4.1).
-func respond(request []keRecord, s *KESettings, export func(protocol uint16) (sessionKeys, error)) (response []byte, result int) {
-	end := func(b []byte) []byte { return appendRecord(b, critical|recordEnd, nil) }
-	refuse := func(code uint16) ([]byte, int) {
-		return end(appendRecord(nil, critical|recordError, numbers(code))), resultBadRequest
-	}
-	var (
-		lists [recordAEAD + 1][]uint16
-		draft string
-	)
-	for _, r := range request {
-		switch r.kind {
-		case recordProtocol, recordAEAD:
-			if lists[r.kind] != nil || len(r.body) == 0 || len(r.body)%2 != 0 {
-				return refuse(errorBadRequest)
+		from := addressOf(conn.RemoteAddr())
+		client, _ := from.Prefix(min(from.BitLen(), 64))
+		ctx, cancel := context.WithCancel(ctx)
+		context.AfterFunc(ctx, func() { conn.Close() })
+		c := &connection{client: client, since: time.Now(), evict: cancel}
+		entered := s.connections.enter(c, settings.Limits)
+		if !entered {
+			s.results[resultBusy].Add(1)
+			cancel()
+			continue
+		}
+		running.Go(func() {
+			defer cancel()
+			result := s.converse(ctx, c, conn)
+			evicted := s.connections.leave(c)
+			if evicted && result != resultOK {
+				result = resultEvicted
 			}
-			lists[r.kind] = r.numbers()
-		case recordError, recordWarning, recordCookie:
-			return refuse(errorBadRequest)
-		case recordDraft:
-			draft = string(r.body)
-		case recordServer, recordPort: // wishes, which a server may ignore
-		default:
-			if r.critical {
-				return refuse(errorUnknownCritical)
-			}
+			s.results[result].Add(1)
+		})
+	}
+}
+
+func (s *KESettings) certificateFor(hello *tls.ClientHelloInfo) *tls.Certificate {
+	// A client that asks for an address sends no name.
+	name := hello.ServerName
+	if name == "" {
+		name = addressOf(hello.Conn.LocalAddr()).String()
+	}
+	for _, c := range s.Certificates {
+		if c.Leaf.VerifyHostname(name) == nil && hello.SupportsCertificate(c) == nil {
+			return c
 		}
 	}
-	chosen := slices.IndexFunc(lists[recordProtocol], func(p uint16) bool {
-		return p == protocolV4 || p == protocolV5 && s.NTPv5 && draft == ntp.Draft
+	return s.Certificates[0]
+}
+
+func (s *KEServer) handshake(ctx context.Context, c *connection, plain net.Conn) (*tls.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	conn := tls.Server(plain, &tls.Config{
+		MinVersion: tls.VersionTLS13, NextProtos: []string{alpn}, SessionTicketsDisabled: true,
+		// This runs once the client has said hello, before the costly part.
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+			s.connections.advance(c, greeted)
+			return nil, s.pace.Wait(ctx)
+		},
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+			return s.settings.Load().certificateFor(hello), nil
+		},
 	})
-	switch {
-	case lists[recordProtocol] == nil || chosen >= 0 && lists[recordAEAD] == nil:
-		return refuse(errorBadRequest)
-	case chosen < 0:
-		return end(appendRecord(nil, critical|recordProtocol, nil)), resultUnsupported
-	}
-	protocol := lists[recordProtocol][chosen]
-	response = appendRecord(nil, critical|recordProtocol, numbers(protocol))
-	if !slices.Contains(lists[recordAEAD], aeadSIV) {
-		return end(appendRecord(response, critical|recordAEAD, nil)), resultUnsupported
-	}
-	keys, err := export(protocol)
+	err := conn.HandshakeContext(ctx)
 	if err != nil {
-		return nil, resultTLS
+		return nil, err
 	}
-	response = appendRecord(response, critical|recordAEAD, numbers(aeadSIV))
-	if s.NTPPort != ntp.Port {
-		response = appendRecord(response, critical|recordPort, numbers(s.NTPPort))
+	if conn.ConnectionState().NegotiatedProtocol != alpn {
+		return nil, errors.New("the client does not ask for NTS")
 	}
-	var (
-		random nonces
-		cookie [cookieLen]byte
-	)
-	for range maxCookies {
-		s.Ring.seal(cookie[:], &keys, random.next())
-		response = appendRecord(response, recordCookie, cookie[:])
+	s.connections.advance(c, established)
+	return conn, nil
+}
+
+// converse answers a connection's requests, and returns the last one's result.
+func (s *KEServer) converse(ctx context.Context, c *connection, plain net.Conn) (result int) {
+	deadline := time.Now().Add(requestTimeout)
+	conn, err := s.handshake(ctx, c, plain)
+	if err != nil {
+		return resultTLS
 	}
-	return end(response), resultOK
+	defer conn.Close()
+	n := negotiation{export: func(t terms) (sessionKeys, error) { return exportKeys(conn, t) }}
+	n.keep = func() bool { return s.connections.keep(c, n.Limits) }
+	for {
+		_ = conn.SetReadDeadline(deadline) // one that is closed fails to read
+		request, readErr := readMessage(conn, maxRequestLen)
+		n.KESettings = s.settings.Load()
+		if n.export == nil {
+			if hungUp(readErr) || !n.admits(plain) {
+				return result
+			}
+			s.results[result].Add(1)
+		}
+		response := n.respond(request) // none is a bad request like any other
+		_ = conn.SetWriteDeadline(time.Now().Add(responseTimeout))
+		_, err = conn.Write(response.message)
+		if err != nil && (readErr == nil || errors.Is(readErr, net.ErrClosed)) {
+			return resultTLS
+		}
+		if !response.keepAlive {
+			return response.result
+		}
+		n.export, result, deadline = nil, response.result, time.Now().Add(keptTimeout)
+	}
+}
+
+func hungUp(err error) bool {
+	_, network := errors.AsType[*net.OpError](err)
+	return network || errors.Is(err, io.EOF) || errors.Is(err, os.ErrDeadlineExceeded)
 }

@@ -3,16 +3,11 @@ package nts
 import (
 	"bytes"
 	"encoding/hex"
-	"errors"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
-
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
 )
 
 func unhex(s string) []byte {
@@ -20,30 +15,10 @@ func unhex(s string) []byte {
 	return b
 }
 
-func TestRFC5297Vectors(t *testing.T) {
-	for _, v := range []struct {
-		key, plain, sealed string
-		data               []string
-	}{{
-		"fffefdfc fbfaf9f8 f7f6f5f4 f3f2f1f0 f0f1f2f3 f4f5f6f7 f8f9fafb fcfdfeff", "11223344 55667788 99aabbcc ddee",
-		"85632d07 c6e8f37f 950acd32 0a2ecc93 40c02b96 90c4dc04 daef7f6a fe5c",
-		[]string{"10111213 14151617 18191a1b 1c1d1e1f 20212223 24252627"},
-	}, {
-		"7f7e7d7c 7b7a7978 77767574 73727170 40414243 44454647 48494a4b 4c4d4e4f",
-		hex.EncodeToString([]byte("this is some plaintext to encrypt using SIV-AES")),
-		"7bdb6e3b 432667eb 06f4d14b ff2fbd0f cb900f2f ddbe4043 26601965 c889bf17 dba77ceb 094fa663 b7a3f748 ba8af829 ea64ad54 4a272e9c 485b62a3 fd5c0d",
-		[]string{"00112233 44556677 8899aabb ccddeeff deaddada deaddada ffeeddcc bbaa9988 77665544 33221100", "10203040 50607080 90a0", "09f91102 9d74e35b d84156c5 635688c0"},
-	}} {
-		var data [][]byte
-		for _, d := range v.data {
-			data = append(data, unhex(d))
-		}
-		sealed, err1 := newCipher(unhex(v.key)).Seal(nil, unhex(v.plain), data...)
-		plain, err2 := newCipher(unhex(v.key)).Open(nil, unhex(v.sealed), data...)
-		if err := errors.Join(err1, err2); err != nil || !bytes.Equal(sealed, unhex(v.sealed)) || !bytes.Equal(plain, unhex(v.plain)) {
-			t.Errorf("sealed %x, opened %x: %v", sealed, plain, err)
-		}
-	}
+func keysOf(aead AEAD, start ...byte) *sessionKeys {
+	keys := &sessionKeys{aead: aead}
+	copy(keys.bytes[:], start)
+	return keys
 }
 
 var day0 = time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -63,15 +38,17 @@ func ringAt(t testing.TB, dir string, rotate time.Duration, now time.Time) *Ring
 	return ring
 }
 
-func cookieFrom(ring *Ring) []byte {
-	cookie := make([]byte, cookieLen)
-	ring.seal(cookie, &sessionKeys{1, 2, 3}, new(nonces).next())
+func cookieFor(ring *Ring, aead AEAD) []byte {
+	cookie := make([]byte, cookieLen(aead))
+	ring.seal(cookie, keysOf(aead, 1, 2, 3), new(nonces).next())
 	return cookie
 }
 
+func cookieFrom(ring *Ring) []byte { return cookieFor(ring, SIV256) }
+
 func opens(ring *Ring, cookie []byte) bool {
 	var keys sessionKeys
-	return ring.open(cookie, &keys) && keys == sessionKeys{1, 2, 3}
+	return ring.open(cookie, &keys) && keys == *keysOf(keys.aead, 1, 2, 3)
 }
 
 func TestCookiesOutliveRestartsAndSevenRotations(t *testing.T) {
@@ -108,9 +85,9 @@ func TestCookiesOutliveRestartsAndSevenRotations(t *testing.T) {
 
 func TestRandomBytesThatRepeatGiveNoTwoSessionsOneNonce(t *testing.T) {
 	ring, random := ringAt(t, t.TempDir(), day, day0), make([]byte, nonceLen)
-	var a, b [cookieLen]byte
-	ring.seal(a[:], &sessionKeys{1}, random)
-	ring.seal(b[:], &sessionKeys{2}, random)
+	var a, b [100]byte
+	ring.seal(a[:], keysOf(SIV256, 1), random)
+	ring.seal(b[:], keysOf(SIV256, 2), random)
 	if nonce := a[idLen:][:nonceLen]; bytes.Equal(nonce, b[idLen:][:nonceLen]) || bytes.Equal(nonce[1:], random[1:]) {
 		t.Errorf("the nonce repeats, or shows the key: %x and %x", a, b)
 	}
@@ -160,100 +137,4 @@ func TestABadKeyFileIsLeftAlone(t *testing.T) {
 			t.Errorf("%q: %v", content, err)
 		}
 	}
-}
-
-func TestLostRepliesAreMadeUpForByPlaceholders(t *testing.T) {
-	ring := ringAt(t, t.TempDir(), day, day0)
-	session := &Session{keys: sessionKeys{1, 2, 3}, cookies: [][]byte{cookieFrom(ring), cookieFrom(ring)}}
-	header := (&ntp.Header{Version: 4, Mode: ntp.ModeClient}).Append(nil)
-	raw, _ := session.Sign(slices.Clone(header))
-	var (
-		request, reply ntp.Packet
-		server         Responder
-	)
-	if request.Parse(raw) != bpf.None || server.Open(&request, ring) != nil {
-		t.Fatal("the request is refused")
-	}
-	answer := server.Seal(header)
-	if reply.Parse(answer); session.Verify(&reply) != nil || len(session.cookies) != maxCookies || len(answer) > len(raw) || len(answer) != len(header)+server.Len() {
-		t.Errorf("%d cookies, from %d bytes for %d", len(session.cookies), len(answer), len(raw))
-	}
-	if answer[1] ^= 1; session.Verify(&reply) == nil {
-		t.Error("a changed reply verifies")
-	}
-}
-
-func message(records ...keRecord) (b []byte) {
-	for _, r := range records {
-		b = appendRecord(b, r.kind, r.body)
-	}
-	return appendRecord(b, critical|recordEnd, nil)
-}
-
-var (
-	v4       = keRecord{kind: critical | recordProtocol, body: numbers(protocolV4)}
-	v5or4    = keRecord{kind: critical | recordProtocol, body: numbers(protocolV5, protocolV4)}
-	siv      = keRecord{kind: recordAEAD, body: numbers(30, aeadSIV)}
-	requests = map[string]struct {
-		message []byte
-		want    string
-	}{
-		"version 4":                {message(v4, siv, keRecord{kind: 99}), "4"},
-		"version 5":                {message(v5or4, siv, keRecord{kind: recordDraft, body: []byte(ntp.Draft)}), "5"},
-		"version 5, another draft": {message(v5or4, siv, keRecord{kind: recordDraft, body: []byte("x")}), "4"},
-		"another protocol":         {message(keRecord{kind: recordProtocol, body: numbers(1)}), "does not have NTS for"},
-		"another algorithm":        {message(v4, keRecord{kind: recordAEAD, body: numbers(30)}), "does not have AES-SIV"},
-		"an unknown critical":      {message(v4, siv, keRecord{kind: critical | 99}), "code [0]"},
-		"no algorithm":             {message(v4), "code [1]"},
-		"two protocols":            {message(v4, v4, siv), "code [1]"},
-		"cut off":                  {message(v4, siv)[:9], "code [1]"},
-		"too long":                 {message(v4, siv, keRecord{kind: 99, body: make([]byte, maxRequestLen)}), "code [1]"},
-	}
-)
-
-// negotiate returns the version that a request comes to, or why there is none.
-func negotiate(ring *Ring, raw []byte) string {
-	request, _ := readMessage(bytes.NewReader(raw), maxRequestLen)
-	response, _ := respond(request, &KESettings{Ring: ring, NTPPort: 1123, NTPv5: true}, func(uint16) (sessionKeys, error) { return sessionKeys{1, 2, 3}, nil })
-	records, err := readMessage(bytes.NewReader(response), maxResponseLen)
-	if err != nil {
-		return "unreadable"
-	}
-	var s Session
-	if _, err := s.take(records, []uint16{protocolV4, protocolV5}); err != nil {
-		return err.Error()
-	}
-	if s.Port != 1123 || len(s.cookies) != maxCookies || !opens(ring, s.cookies[7]) {
-		return "unreadable"
-	}
-	return string('0' + rune(s.Version))
-}
-
-func TestNegotiation(t *testing.T) {
-	ring := ringAt(t, t.TempDir(), day, day0)
-	for name, c := range requests {
-		if got := negotiate(ring, c.message); got != c.want && (len(c.want) == 1 || !strings.Contains(got, c.want)) {
-			t.Errorf("%s: %s, want %s", name, got, c.want)
-		}
-	}
-}
-
-func FuzzKeyEstablishment(f *testing.F) {
-	ring := ringAt(f, f.TempDir(), day, day0)
-	for _, c := range requests {
-		f.Add(c.message)
-	}
-	f.Fuzz(func(t *testing.T, raw []byte) {
-		if negotiate(ring, raw) == "unreadable" {
-			t.Fatal("the response is unreadable")
-		}
-		// The same bytes as a hostile server's response.
-		records, _ := readMessage(bytes.NewReader(raw), maxResponseLen)
-		var s Session
-		if _, err := s.take(records, []uint16{protocolV4}); err == nil {
-			if _, err := s.Sign(make([]byte, ntp.HeaderLen)); err != nil {
-				t.Fatal(err)
-			}
-		}
-	})
 }

@@ -15,7 +15,6 @@ const (
 
 	protocolV4 = uint16(0)
 	protocolV5 = uint16(0x8001) // the draft's
-	aeadSIV    = uint16(15)     // AEAD_AES_SIV_CMAC_256
 )
 
 // The records of section 4.1, and the NTPv5 draft's.
@@ -29,6 +28,17 @@ const (
 	recordServer   = uint16(6)
 	recordPort     = uint16(7)
 	recordDraft    = uint16(0x4001)
+
+	// recordTrueExport is chrony's. Without it, chrony names algorithm 15 when it exports keys for 30.
+	recordTrueExport = uint16(0x0400)
+
+	// These are the NTS pool's.
+	recordKeepAlive  = uint16(8)
+	recordProtocols  = uint16(9)
+	recordAlgorithms = uint16(10)
+	recordFixedKey   = uint16(12)
+	recordDeny       = uint16(13)
+	recordToken      = uint16(14)
 
 	critical = uint16(0x8000)
 )
@@ -54,9 +64,9 @@ func appendRecord(b []byte, kind uint16, body []byte) []byte {
 	return append(binary.BigEndian.AppendUint32(b, uint32(kind)<<16|uint32(len(body))), body...)
 }
 
-func numbers(values ...uint16) (b []byte) {
+func numbers[T uint16 | AEAD](values ...T) (b []byte) {
 	for _, v := range values {
-		b = binary.BigEndian.AppendUint16(b, v)
+		b = binary.BigEndian.AppendUint16(b, uint16(v))
 	}
 	return b
 }
@@ -90,15 +100,28 @@ func readMessage(from io.Reader, limit int) (records []keRecord, err error) {
 	}
 }
 
+// terms are what two sides have agreed on.
+type terms struct {
+	protocol   uint16
+	aead       AEAD
+	trueExport bool
+}
+
 // exportKeys derives a session's keys from its TLS connection (section 5.1).
-func exportKeys(conn *tls.Conn, protocol uint16) (keys sessionKeys, err error) {
+func exportKeys(conn *tls.Conn, t terms) (keys sessionKeys, err error) {
+	keys.aead = t.aead
+	named := t.aead
+	if t.aead == GCMSIV && !t.trueExport {
+		named = SIV256
+	}
 	state := conn.ConnectionState()
 	for direction := range 2 {
-		key, err := state.ExportKeyingMaterial("EXPORTER-network-time-security", append(numbers(protocol, aeadSIV), byte(direction)), keyLen)
+		context := append(numbers(t.protocol, uint16(named)), byte(direction))
+		key, err := state.ExportKeyingMaterial("EXPORTER-network-time-security", context, t.aead.keyLen())
 		if err != nil {
 			return keys, fmt.Errorf("deriving keys: %w", err)
 		}
-		copy(keys[direction*keyLen:], key)
+		copy(keys.key(direction), key)
 	}
 	return keys, nil
 }

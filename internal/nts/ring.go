@@ -5,13 +5,14 @@ import (
 	"crypto/cipher"
 	"crypto/subtle"
 	"encoding/binary"
+	"slices"
 )
 
-// A cookie is the ID of the key that sealed it, a nonce, and the session's keys, sealed.
-const (
-	idLen     = 4
-	cookieLen = idLen + nonceLen + len(sessionKeys{}) + tagLen
-)
+const idLen = 4
+
+// cookieLen tells the algorithms apart. A cookie is the ID of the key that sealed
+// it, a nonce, and the session's keys, sealed.
+func cookieLen(aead AEAD) int { return idLen + nonceLen + 2*aead.keyLen() + tagLen }
 
 // cookieKey seals with AES-GCM, which is several times quicker than AES-SIV.
 type cookieKey struct {
@@ -45,19 +46,21 @@ func (r *Ring) seal(cookie []byte, keys *sessionKeys, random []byte) {
 	// Two cookies must never share a nonce (section 6). This one depends on the
 	// session too, so random bytes that repeat, as in a cloned machine, do no harm.
 	key, nonce := &r.keys[r.current], cookie[idLen:idLen+nonceLen]
-	subtle.XORBytes(nonce, random, keys[:nonceLen])
+	subtle.XORBytes(nonce, random, keys.bytes[:nonceLen])
 	key.hider.Encrypt(nonce, nonce)
-	key.aead.Seal(cookie[:idLen+nonceLen], nonce, keys[:], nil)
+	key.aead.Seal(cookie[:idLen+nonceLen], nonce, keys.both(), nil)
 }
 
 func (r *Ring) open(cookie []byte, keys *sessionKeys) bool {
-	if len(cookie) != cookieLen {
+	which := slices.IndexFunc(AEADs, func(a AEAD) bool { return cookieLen(a) == len(cookie) })
+	if which < 0 {
 		return false
 	}
+	keys.aead = AEADs[which]
 	index := binary.BigEndian.Uint32(cookie) - r.firstID
 	if index >= uint32(len(r.keys)) {
 		return false
 	}
-	_, err := r.keys[index].aead.Open(keys[:0], cookie[idLen:idLen+nonceLen], cookie[idLen+nonceLen:], nil)
+	_, err := r.keys[index].aead.Open(keys.bytes[:0], cookie[idLen:idLen+nonceLen], cookie[idLen+nonceLen:], nil)
 	return err == nil
 }

@@ -18,14 +18,16 @@ var (
 type Responder struct {
 	ring     *Ring
 	keys     sessionKeys
+	request  ntp.Fields
 	uniqueID []byte
 	cookies  int
 	nonces   nonces
-	scratch  [1500]byte
+	field    authenticator
 }
 
-// Open authenticates a request (section 5.7).
-func (r *Responder) Open(request *ntp.Packet, ring *Ring) error {
+// Open starts to authenticate a request (section 5.7). If it returns nil, Opened
+// has the result after the batch's Open.
+func (r *Responder) Open(b *Batch, request *ntp.Packet, ring *Ring) error {
 	var (
 		cookie       []byte
 		ids, cookies int
@@ -45,14 +47,20 @@ func (r *Responder) Open(request *ntp.Packet, ring *Ring) error {
 	if !ring.open(cookie, &r.keys) {
 		return ErrNAK
 	}
-	encrypted, err := openAuthenticator(r.scratch[:0], request, r.keys.cipher(toServer))
-	if err != nil {
+	r.request = request.Fields
+	r.field.open(b, request, &r.keys, toServer)
+	return nil
+}
+
+// Opened returns nil or ErrNAK.
+func (r *Responder) Opened() error {
+	if !r.field.verified {
 		return ErrNAK
 	}
 	// Each placeholder pays for one more cookie, so the reply is no longer than the request.
-	for _, fields := range [...]ntp.Fields{request.Fields, encrypted} {
+	for _, fields := range [...]ntp.Fields{r.request, r.field.fields} {
 		for kind, body, rest, ok := fields.Next(); ok; kind, body, rest, ok = rest.Next() {
-			if kind == ntp.FieldPlaceholder && len(body) == cookieLen {
+			if kind == ntp.FieldPlaceholder && len(body) == cookieLen(r.keys.aead) {
 				r.cookies = min(r.cookies+1, maxCookies)
 			}
 		}
@@ -70,16 +78,18 @@ func (r *Responder) AppendNAK(reply []byte) []byte {
 
 // Len returns how much Seal adds.
 func (r *Responder) Len() int {
-	return r.NAKLen() + authenticatorLen + r.cookies*(ntp.FieldHeaderLen+cookieLen)
+	return r.NAKLen() + authenticatorLen(r.keys.aead) + r.cookies*(ntp.FieldHeaderLen+cookieLen(r.keys.aead))
 }
 
-// Seal ends the reply to a request that Open took, with fresh cookies.
-func (r *Responder) Seal(reply []byte) []byte {
-	fields := r.scratch[:0]
+// Seal ends the reply to a request that was opened, with fresh cookies. It is ready
+// after the batch's Seal, and must have the capacity for all that is added before then.
+func (r *Responder) Seal(b *Batch, reply []byte) []byte {
+	fields := r.field.copy[:0]
 	for range r.cookies {
 		var cookie []byte
-		fields, cookie = ntp.AppendField(fields, ntp.FieldCookie, cookieLen)
+		fields, cookie = ntp.AppendField(fields, ntp.FieldCookie, cookieLen(r.keys.aead))
 		r.ring.seal(cookie, &r.keys, r.nonces.next())
 	}
-	return appendAuthenticator(appendCopy(reply, ntp.FieldUniqueID, r.uniqueID), r.keys.cipher(toClient), r.nonces.next(), fields)
+	reply = appendCopy(reply, ntp.FieldUniqueID, r.uniqueID)
+	return r.field.append(b, reply, &r.keys, toClient, r.nonces.next(), fields)
 }

@@ -12,12 +12,17 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/text"
 )
 
 const (
 	// KeyFile is the store's name in the state directory.
 	KeyFile      = "nts-cookie-keys.json"
 	storeVersion = 1
+	secretLen    = 32
 	// keptKeys is how many rotations a cookie outlives.
 	keptKeys = 7
 )
@@ -41,12 +46,32 @@ type Store struct {
 	ring   *Ring
 }
 
+// CheckStore says why OpenStore would fail, and changes nothing.
+func CheckStore(dir string) error {
+	s := Store{path: filepath.Join(dir, KeyFile)}
+	err := s.read()
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	parent := dir
+	for errors.Is(unix.Access(parent, unix.F_OK), unix.ENOENT) && parent != filepath.Dir(parent) {
+		parent = filepath.Dir(parent)
+	}
+	// Permission may be the daemon's and not ours, but nobody writes to these.
+	var where unix.Statfs_t
+	err = unix.Statfs(parent, &where)
+	if err == nil && (where.Type == unix.PROC_SUPER_MAGIC || where.Type == unix.SYSFS_MAGIC || where.Flags&unix.ST_RDONLY != 0) {
+		return fmt.Errorf("the NTS cookie keys cannot be stored in %s, which is read-only; see --state-dir", dir)
+	}
+	return nil
+}
+
 // OpenStore reads the keys in a state directory, or makes the first.
 func OpenStore(dir string, rotate time.Duration, now time.Time) (*Store, error) {
 	s := &Store{path: filepath.Join(dir, KeyFile)}
 	err := s.read()
 	if errors.Is(err, fs.ErrNotExist) {
-		s.record = record{Version: storeVersion, ID: mathrand.Uint32(), Secret: make([]byte, keyLen), Since: now.UTC(), RotateSeconds: int64(rotate.Seconds())}
+		s.record = record{Version: storeVersion, ID: mathrand.Uint32(), Secret: make([]byte, secretLen), Since: now.UTC(), RotateSeconds: int64(rotate.Seconds())}
 		rand.Read(s.record.Secret)
 		// Of two servers that start on one directory at once, the first wins.
 		if err = errors.Join(os.MkdirAll(dir, 0o700), s.write(os.Link)); errors.Is(err, fs.ErrExist) {
@@ -70,7 +95,7 @@ func (r *record) turn(now time.Time) int64 {
 }
 
 func (s *Store) read() error {
-	content, err := os.ReadFile(s.path)
+	content, err := text.ReadFile(s.path, 1<<20)
 	if err != nil {
 		return err
 	}
@@ -80,7 +105,7 @@ func (s *Store) read() error {
 	switch {
 	case r.Version > storeVersion:
 		return fmt.Errorf("%s has format version %d, and this xdpntp reads up to %d; upgrade, or move the file away", s.path, r.Version, storeVersion)
-	case err != nil || r.Version < 1 || len(r.Secret) != keyLen || r.RotateSeconds < 1 || r.Since.Year() < 1970:
+	case err != nil || r.Version < 1 || len(r.Secret) != secretLen || r.RotateSeconds < 1 || r.Since.Year() < 1970:
 		return fmt.Errorf("%s is damaged; restore it, or move it away and clients will fetch new cookies", s.path)
 	}
 	s.record = r
@@ -149,6 +174,6 @@ func (s *Store) Ring(now time.Time) (ring *Ring, err error) {
 }
 
 func derive(secret []byte, purpose string) []byte {
-	key, _ := hkdf.Expand(sha256.New, secret, "xdpntp "+purpose, keyLen) // fails only for a far longer key
+	key, _ := hkdf.Expand(sha256.New, secret, "xdpntp "+purpose, secretLen) // fails only for a far longer key
 	return key
 }

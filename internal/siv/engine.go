@@ -26,6 +26,33 @@ func (b block) xor(other block) block { return block{b.first ^ other.first, b.se
 
 func (b block) xorInto(to []byte) { loadBlock(to).xor(b).store(to) }
 
+// shifted returns the two blocks that b falls into when it starts so many bytes late.
+func (b block) shifted(bytes int) (first, second block) {
+	up, down := uint(8*(bytes%8)), uint(64-8*(bytes%8))
+	low, middle, high := b.first<<up, b.second<<up|b.first>>down, b.second>>down
+	if bytes < 8 {
+		return block{low, middle}, block{high, 0}
+	}
+	return block{0, low}, block{middle, high}
+}
+
+// paddedBlock returns the block at an offset, with CMAC's padding if the message ends within it.
+func paddedBlock(message []byte, at int) (b block) {
+	left := len(message) - at
+	switch {
+	case left >= blockLen:
+		return loadBlock(message[at:])
+	case len(message) >= blockLen:
+		_, b = loadBlock(message[len(message)-blockLen:]).shifted(left)
+	default:
+		var short byteBlock
+		copy(short[:], message)
+		b = loadBlock(short[:])
+	}
+	padding, _ := block{first: 0x80}.shifted(left)
+	return b.xor(padding)
+}
+
 // double is section 2.3's, with no branch.
 func (b block) double() block {
 	high, low := bits.ReverseBytes64(b.first), bits.ReverseBytes64(b.second)
@@ -113,9 +140,7 @@ func (e *Engine) s2v() (sums blocks) {
 		return e.cmac(&data, &sums)
 	}
 	for lane, text := range data {
-		var last byteBlock
-		last[copy(last[:], text)] = 0x80
-		sums[lane] = sums[lane].double().xor(loadBlock(last[:])).xor(e.whole[lane])
+		sums[lane] = sums[lane].double().xor(paddedBlock(text, 0)).xor(e.whole[lane])
 	}
 	e.encrypt(&sums)
 	return sums
@@ -133,17 +158,24 @@ func (e *Engine) cmac(data *[Lanes][]byte, end *blocks) (macs blocks) {
 	}
 	rest := length - direct*blockLen
 	last := max(rest-1, 0) / blockLen
-	for lane := range e.tails {
-		e.tails[lane] = [2 * blockLen]byte{}
-		tail, subkey := e.tails[lane][:], e.whole[lane]
-		copy(tail, data[lane][direct*blockLen:])
+	subkeys := &e.whole
+	if rest != (last+1)*blockLen {
+		subkeys = &e.padded
+	}
+	// The tails are put together in registers: a load of what was just stored in parts stalls the processor.
+	for lane, message := range data {
+		var tail [2]block
+		tail[0] = paddedBlock(message, direct*blockLen)
+		if last == 1 {
+			tail[1] = paddedBlock(message, (direct+1)*blockLen)
+		}
 		if end != nil {
-			end[lane].xorInto(tail[rest-blockLen:])
+			first, second := end[lane].shifted(rest - blockLen)
+			tail[0], tail[1] = tail[0].xor(first), tail[1].xor(second)
 		}
-		if rest != (last+1)*blockLen {
-			tail[rest], subkey = 0x80, e.padded[lane]
-		}
-		subkey.xorInto(tail[last*blockLen:])
+		tail[last] = tail[last].xor(subkeys[lane])
+		tail[0].store(e.tails[lane][:])
+		tail[1].store(e.tails[lane][blockLen:])
 	}
 	chain(&e.schedules, &macs, e.tailAddresses(), last+1)
 	return macs

@@ -41,7 +41,7 @@ type Collector struct {
 
 // NewCollector reads up to batch stamps at a time.
 func NewCollector(fd, batch int) *Collector {
-	return &Collector{fd: fd, inbox: sock.NewInbox(batch, frame.MaxHeaderLen+ntp.HeaderLen), stamps: make([]Stamp, 0, batch)}
+	return &Collector{fd: fd, inbox: sock.NewInbox(batch, frame.MaxHeaderLen+ntp.HeaderLen).Anonymous(), stamps: make([]Stamp, 0, batch)}
 }
 
 // Collect returns some of the stamps that have come, and whether there may be more.
