@@ -52,13 +52,19 @@ func (a *Attachment) Unpin() {
 	}
 }
 
-// Chown gives the pins and the pin directory to a user.
-func (a *Attachment) Chown(uid, gid int) error {
+// Here reports whether the interface is in this network namespace.
+func (a *Attachment) Here() bool { return a.folder == nil || a.folder.here() }
+
+// Chown gives the pins to a user, and the pin directory unless that is shared.
+func (a *Attachment) Chown(uid, gid int) (err error) {
 	if a.folder == nil {
 		return nil
 	}
-	return errors.Join(os.Chown(filepath.Dir(a.folder.path), uid, gid),
-		filepath.WalkDir(a.folder.path, func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, os.Lchown(path, uid, gid)) }))
+	if pinDir := filepath.Dir(a.folder.path); !SharedPinDir(pinDir) {
+		err = os.Chown(pinDir, uid, gid)
+	}
+	chown := func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, os.Lchown(path, uid, gid)) }
+	return errors.Join(err, filepath.WalkDir(a.folder.path, chown))
 }
 
 func (a *Attachment) warn(warning string) {

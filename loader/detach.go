@@ -3,6 +3,8 @@ package loader
 import (
 	"fmt"
 	"slices"
+
+	"github.com/vishvananda/netlink"
 )
 
 // Detach removes the program and its pins from the interfaces, even from under
@@ -49,6 +51,17 @@ func (f *folder) withdraw() (notice string, err error) {
 		return "", fmt.Errorf("not detached, since %s; nor can it be made idle: %w; --force detaches it all the same", risk, err)
 	}
 	return idleNotice(risk), nil
+}
+
+// Remaining names the interfaces in this network namespace that have xdpntp's program, wherever its pins are.
+func Remaining() (names []string) {
+	all, _ := netlink.LinkList() // the answer is only a hint
+	for _, iface := range all {
+		if checkNotOurs(iface) != nil {
+			names = append(names, iface.Attrs().Name)
+		}
+	}
+	return names
 }
 
 // eachFolder calls act for the folders of some interfaces, once all are found.

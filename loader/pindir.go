@@ -147,6 +147,34 @@ func EnterPinDir(path string) error {
 	return nil
 }
 
+// CheckPinDir says why a pin directory will not do, as far as that shows without privileges. It changes nothing.
+func CheckPinDir(path string) error {
+	err := checkBPFFS(path)
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return nil
+	case err == nil && strings.Contains(filepath.Base(path), ".") && !isMountPoint(path):
+		return pinError(path, unix.EPERM)
+	}
+	return err
+}
+
+// SharedPinDir reports whether other programs may keep pins in a directory: it is
+// the root of its filesystem, or holds what is not ours.
+func SharedPinDir(path string) bool {
+	entries, _ := os.ReadDir(path) // one that is missing holds nothing
+	return isMountPoint(path) || slices.ContainsFunc(entries, func(entry fs.DirEntry) bool {
+		name := entry.Name()
+		return !strings.Contains(name, "@") && !strings.HasPrefix(name, stagingPrefix) && !strings.HasPrefix(name, memo.Prefix)
+	})
+}
+
+func isMountPoint(path string) bool {
+	var info unix.Statx_t
+	err := unix.Statx(unix.AT_FDCWD, path, 0, 0, &info)
+	return err == nil && info.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
+}
+
 func checkBPFFS(path string) error {
 	var err error
 	existing := filepath.Clean(path)

@@ -2,6 +2,8 @@ package main
 
 import (
 	"cmp"
+	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -32,6 +34,9 @@ that clock is in use, the program stays attached and passes every packet instead
 			for _, w := range done {
 				say(cmd, w.Name+": "+cmp.Or(w.Notice, "detached"))
 			}
+			if all && err == nil {
+				err = checkNoneElsewhere(cmd, c.PinDir, done)
+			}
 			if len(done) == 0 && err == nil {
 				say(cmd, "xdpntp was not attached to "+cmp.Or(strings.Join(c.Interfaces, " or "), "any interface"))
 			}
@@ -53,4 +58,20 @@ func detach(c *config.Config, force bool) (done []loader.Withdrawal, err error) 
 		done = append(done, loader.Withdrawal{Name: name})
 	}
 	return done, err
+}
+
+// checkNoneElsewhere fails if the pin directory had nothing, and xdpntp is attached all the same.
+func checkNoneElsewhere(cmd *cobra.Command, pinDir string, done []loader.Withdrawal) error {
+	others := slices.DeleteFunc(loader.Remaining(), func(name string) bool {
+		return slices.ContainsFunc(done, func(w loader.Withdrawal) bool { return w.Name == name })
+	})
+	if len(others) == 0 {
+		return nil
+	}
+	problem := fmt.Errorf("xdpntp is still attached to %s, with no pins in %s; give its --pin-dir, or stop it", strings.Join(others, " and "), pinDir)
+	if len(done) == 0 {
+		return problem
+	}
+	say(cmd, problem.Error())
+	return nil
 }

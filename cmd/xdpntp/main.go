@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"xdpntp/internal/build"
 	"xdpntp/internal/config"
 	"xdpntp/internal/text"
 )
@@ -21,6 +22,8 @@ import (
 const (
 	exitFailure = 1
 	exitUsage   = 2
+	// exitNo is a question's answer: not healthy, or not served.
+	exitNo = 3
 )
 
 // exitError is an error with its own exit code.
@@ -43,7 +46,7 @@ func main() {
 	if err == nil {
 		return
 	}
-	fmt.Fprintln(os.Stderr, "xdpntp:", text.Line(err.Error()))
+	fmt.Fprintln(os.Stderr, "xdpntp:", text.Line(text.Short(err.Error(), 2000)))
 	if exit, ok := errors.AsType[exitError](err); ok {
 		os.Exit(exit.code)
 	}
@@ -59,7 +62,7 @@ func rootCommand() *cobra.Command {
 		Short: "An NTP server that answers from XDP",
 		Long: `xdpntp answers NTP clients from the network driver. It stands in front of the
 host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`,
-		Version:           version,
+		Version:           build.Version,
 		DisableAutoGenTag: true,
 		SilenceUsage:      true,
 		SilenceErrors:     true,
@@ -79,7 +82,7 @@ host's chronyd or ntpd, serves that daemon's time, and never touches the clock.`
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usageError(fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath()))
 	})
-	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), topCommand(), trustCommand(), validateCommand(), queryCommand(), versionCommand())
+	root.AddCommand(serveCommand(), attachCommand(), detachCommand(), statusCommand(), checkCommand(), topCommand(), accessCommand(), trustCommand(), validateCommand(), queryCommand(), versionCommand())
 	root.AddCommand(buildCommands...)
 	return root
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
+
+	"xdpntp/internal/build"
 )
 
 // The Markdown renderer that this takes stays out of the binary that ships.
@@ -26,7 +28,7 @@ func init() {
 			}
 			root := cmd.Root()
 			written := errors.Join(
-				doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "xdpntp " + version, Manual: "xdpntp"}, folder("man/man1")),
+				doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "xdpntp " + build.Version, Manual: "xdpntp"}, folder("man/man1")),
 				root.GenBashCompletionFileV2(folder("bash-completion/completions")+"xdpntp", true),
 				root.GenZshCompletionFile(folder("zsh/vendor-completions")+"_xdpntp"),
 				root.GenFishCompletionFile(folder("fish/vendor_completions.d")+"xdpntp.fish", true))

@@ -65,16 +65,24 @@ type asker interface {
 
 func (q *query) run(cmd *cobra.Command, host string) error {
 	ctx := cmd.Context()
+	mayFallBack := q.nts && q.options.Negotiate
 	a, name, err := q.open(ctx, host)
 	if err != nil {
 		return err
 	}
 	defer a.Close()
+	mayFallBack = mayFallBack && q.options.Version == 5
 
 	var synchronised bool
 	failure := errors.New("interrupted")
 	for i := 0; i < q.count && (i == 0 || q.listen || sleep(ctx, q.interval)) && ctx.Err() == nil; i++ {
 		m, err := a.Query(ctx, q.timeout)
+		// A server may grant version 5, and then ignore our draft of it.
+		if mayFallBack && errors.Is(err, client.ErrTimeout) {
+			q.options.Version = 4
+			return q.run(cmd, host)
+		}
+		mayFallBack = false
 		if errors.Is(err, client.ErrAuthentication) {
 			return exitError{fmt.Errorf("%s: %w", name, err), exitAuthentication}
 		}

@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strconv"
 	"time"
@@ -17,6 +16,7 @@ import (
 	"xdpntp/internal/keys"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
+	"xdpntp/internal/text"
 )
 
 // query is that command's flags, and what they come to.
@@ -112,11 +112,13 @@ func (q *query) readSecrets() error {
 		}
 	}
 	if q.caFile != "" {
-		pem, err := os.ReadFile(q.caFile)
+		bundle, err := text.ReadFile(q.caFile, 16<<20)
 		if err != nil {
 			return err
 		}
-		if q.roots = x509.NewCertPool(); !q.roots.AppendCertsFromPEM(pem) {
+		q.roots = x509.NewCertPool()
+		found := q.roots.AppendCertsFromPEM(bundle)
+		if !found {
 			return fmt.Errorf("%s has no PEM certificate", q.caFile)
 		}
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -10,13 +11,13 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	var asJSON bool
+	var asJSON, check bool
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show each interface's mode, clock state and counters",
-		Long: `Show each attached interface's mode, clock state, timestamp source and counters.
-These are read from the kernel, with or without a daemon. The UDP socket's counters
-come from the daemon, if one answers at --metrics.`,
+		Long: `Show the server's health, clock, request rate, rules and limits, and each attached
+interface's mode, timestamp source and counters. These are read from the kernel,
+with or without a daemon. The rest comes from the daemon, if one answers at --metrics.`,
 		Example: "  xdpntp status\n  xdpntp status --json",
 		Args:    noArgs,
 		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
@@ -24,14 +25,19 @@ come from the daemon, if one answers at --metrics.`,
 			if err != nil {
 				return err
 			}
-			if !asJSON {
+			if asJSON {
+				err = jsonOutput(cmd).Encode(report)
+			} else {
 				_, err = fmt.Fprint(cmd.OutOrStdout(), report.Text())
-				return err
 			}
-			return jsonOutput(cmd).Encode(report)
+			if err == nil && check && !report.Healthy {
+				return exitError{errors.New("not healthy: " + report.Problem), exitNo}
+			}
+			return err
 		}),
 	}
 	config.AddFlags(cmd.Flags(), "pin-dir", "metrics")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.Flags().BoolVar(&check, "check", false, "exit with code 3 if the server is not healthy")
 	return cmd
 }

@@ -27,7 +27,7 @@ func topCommand() *cobra.Command {
 thousand requests a second, each one counts. Beyond that the program samples them,
 and a rate that rests on few samples is rough.
 
-On a terminal it runs until it is interrupted. Otherwise it reports once.`,
+On a terminal it runs until q is pressed. Otherwise it reports once.`,
 		Example: "  xdpntp top\n  xdpntp top --json --interval 10s",
 		Args:    noArgs,
 		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
@@ -46,15 +46,27 @@ On a terminal it runs until it is interrupted. Otherwise it reports once.`,
 			for _, a := range attachments {
 				defer a.Close()
 			}
-			for i := 0; err == nil && (count == 0 || i < count) && cmd.Context().Err() == nil; i++ {
-				report := top.Watch(cmd.Context(), attachments[0].Maps.Shared, interval, limit)
+			ctx := cmd.Context()
+			if err == nil && live {
+				var restore func()
+				ctx, restore = untilQ(ctx)
+				defer restore()
+			}
+			for i := 0; err == nil && (count == 0 || i < count) && ctx.Err() == nil; i++ {
+				rows, _ := windowSize()
+				shown := limit
+				if live && !cmd.Flags().Changed("limit") {
+					shown = max(rows, limit)
+				}
+				report := top.Watch(ctx, attachments[0].Maps, interval, shown)
 				switch {
 				case asJSON:
 					err = json.NewEncoder(cmd.OutOrStdout()).Encode(report)
 				case live:
-					_, err = fmt.Fprint(cmd.OutOrStdout(), "\x1b[H\x1b[2J", report.Text())
+					rows, columns := windowSize()
+					_, err = fmt.Fprintln(cmd.OutOrStdout(), "\x1b[H\x1b[2J"+report.Text(max(rows-1, 0), columns))
 				default:
-					_, err = fmt.Fprint(cmd.OutOrStdout(), report.Text())
+					_, err = fmt.Fprintln(cmd.OutOrStdout(), report.Text(0, 0))
 				}
 			}
 			return err

@@ -16,7 +16,7 @@ func validateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "validate FILE",
 		Short:   "Check a configuration file without serving",
-		Long:    "Check a configuration file as \"serve\" would read it, with the key and\ncertificate files that it names, and say whom it serves.",
+		Long:    "Check a configuration file as \"serve\" would read it, with the key and\ncertificate files that it names, and say what was understood.",
 		Example: "  xdpntp validate /etc/xdpntp/xdpntp.toml",
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 {
@@ -38,10 +38,17 @@ func validateCommand() *cobra.Command {
 			return privilege.Drop(user, false)
 		},
 		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
-			if err := daemon.Validate(c); err != nil {
+			found, err := daemon.Validate(c)
+			if err != nil {
 				return usageError(err)
 			}
 			say(cmd, c.File+" is valid: "+daemon.Audience(&c.Policy))
+			for _, line := range found.Understood {
+				say(cmd, line)
+			}
+			for _, warning := range found.Warnings {
+				say(cmd, "warning: "+warning)
+			}
 			if c.NeedInterface() != nil {
 				say(cmd, "it names no interface, so `serve` needs -i")
 			}

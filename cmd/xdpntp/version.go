@@ -3,15 +3,12 @@ package main
 import (
 	"fmt"
 	"runtime"
-	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/build"
 )
-
-// The Makefile reads the next line, for the packages.
-const version = "0.1.0"
 
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
@@ -19,18 +16,14 @@ func versionCommand() *cobra.Command {
 		Short: "Print the version",
 		Args:  noArgs,
 		Run: func(cmd *cobra.Command, _ []string) {
-			say(cmd, fmt.Sprintf("xdpntp %s (%s%s %s/%s, map layout %d)", version, commit(), runtime.Version(), runtime.GOOS, runtime.GOARCH, bpf.LayoutVersion))
+			say(cmd, fmt.Sprintf("xdpntp %s (%s%s %s/%s, map layout %d)", build.Version, commit(), runtime.Version(), runtime.GOOS, runtime.GOARCH, bpf.LayoutVersion))
 		},
 	}
 }
 
 func commit() string {
-	if info, ok := debug.ReadBuildInfo(); ok {
-		for _, setting := range info.Settings {
-			if setting.Key == "vcs.revision" {
-				return fmt.Sprintf("commit %.12s, ", setting.Value)
-			}
-		}
+	if build.Commit() == "" {
+		return ""
 	}
-	return ""
+	return "commit " + build.Commit() + ", "
 }

@@ -38,6 +38,8 @@ type Config struct {
 	ConfirmSteps  string
 	ReplyPath     string
 	Interleaved   string
+	// Policy has the rules of these files too.
+	AllowFiles, DenyFiles []string
 	maps.Policy
 	maps.Sizes
 
@@ -51,9 +53,12 @@ type Config struct {
 	PeerInterval, BroadcastInterval time.Duration
 	BroadcastTTL                    int
 
-	Keys, NTSCert, NTSKey, StateDir string
-	NTSPort                         uint16
-	NTSRotate                       time.Duration
+	Keys, StateDir              string
+	NTSCerts, NTSKeys, NTSAEADs []string
+	NTSPoolTokens               string
+	NTSLimits                   nts.Limits
+	NTSPort                     uint16
+	NTSRotate                   time.Duration
 
 	Timestamps                     string
 	ZeroCopy                       bool
@@ -70,7 +75,7 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.ReplyPath, "reply-path", ReplyByArrival, "`WAY` that replies leave: arrival, or route to follow the host's routes, which is slower")
 	f.IntVar(&c.DSCP, "dscp", 0, "put this DSCP `VALUE` in every NTP packet that is sent")
 	f.StringVar(&c.Source, "source", "auto", "`SOURCE` of time: auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM]")
-	f.DurationVar(&c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
+	durationVar(f, &c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
 	f.StringVar(&c.ConfirmSteps, "confirm-steps", clock.ConfirmAuto, "`SERVER` to ask whether a step of the clock was right: auto for the time daemon's own, HOST[:PORT], or off")
 	f.BoolVar(&c.DropControl, "drop-control", false, "drop modes 6 and 7 (ntpq, ntpdc) instead of passing them to the host")
 	f.BoolVar(&c.NTPv5, "ntpv5", true, "answer NTPv5, in the format of "+ntp.Draft+" and -08")
@@ -79,6 +84,8 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 
 	f.Var((*prefixes)(&c.Allow), "allow", "serve this `CIDR`, and nobody who is not allowed; repeat for several")
 	f.Var((*prefixes)(&c.Deny), "deny", "do not serve this `CIDR`; repeat for several. The longest prefix wins")
+	f.StringArrayVar(&c.AllowFiles, "allow-file", nil, "read more --allow prefixes from this `FILE`, one a line; repeat for several")
+	f.StringArrayVar(&c.DenyFiles, "deny-file", nil, "read more --deny prefixes from this `FILE`, one a line; repeat for several")
 	f.Float64Var(&c.RateLimit, "rate-limit", 0, "answer `N` requests a second from each client, such as 0.5; 0 is no limit")
 	f.IntVar(&c.RateBurst, "rate-burst", 16, "let a client send `N` requests at once")
 	f.Float64Var(&c.RateLeak, "rate-leak", 0.25, "answer this `FRACTION` of a client's excess all the same")
@@ -93,29 +100,34 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 func (c *Config) flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("", pflag.ContinueOnError)
 	c.programFlags(f)
-	f.DurationVar(&c.InterfaceWait, "interface-wait", 5*time.Second, "how long to wait at start if none of the interfaces exists yet")
+	durationVar(f, &c.InterfaceWait, "interface-wait", 5*time.Second, "how long to wait at start if none of the interfaces exists yet")
 	f.StringVar(&c.Metrics, "metrics", "127.0.0.1:9769", "`ADDR` of the HTTP server for /metrics, /healthz and /status, or off")
 	f.BoolVar(&c.Socket, "socket", true, "open the UDP port if it is free; --socket=false leaves it for a daemon that starts later")
-	f.DurationVar(&c.SocketWait, "socket-wait", 0, "how long to wait at start for the time daemon to open the UDP port, before taking it")
+	durationVar(f, &c.SocketWait, "socket-wait", 0, "how long to wait at start for the time daemon to open the UDP port, before taking it")
 	f.BoolVar(&c.Persist, "persist", false, "leave the program attached on exit, as attach does, so that a restart drops nothing")
 	f.StringVar(&c.User, "user", "", "run as this `USER` once set up")
 	f.StringVar(&c.Timestamps, "timestamps", string(userspace.Auto), "`KIND` of timestamps: auto, hardware or software")
 	f.BoolVar(&c.ZeroCopy, "zero-copy", false, "bind the workers' AF_XDP sockets in zero-copy mode, where that is safe")
-	f.DurationVar(&c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
-	f.DurationVar(&c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
+	durationVar(f, &c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
+	durationVar(f, &c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
 
 	f.Var(&targets{list: &c.Peers, options: "[,interleaved][,key=ID]"}, "peer", "keep a symmetric association with `ADDR`[,interleaved][,key=ID]; repeat for several")
-	f.DurationVar(&c.PeerInterval, "peer-interval", 64*time.Second, "time between packets to a peer")
+	durationVar(f, &c.PeerInterval, "peer-interval", 64*time.Second, "time between packets to a peer")
 	f.Var(&targets{list: &c.Broadcasts, options: "[,key=ID]"}, "broadcast", "send broadcasts to `ADDR`[,key=ID], a group or a broadcast address; repeat for several")
-	f.DurationVar(&c.BroadcastInterval, "broadcast-interval", 64*time.Second, "time between broadcasts")
+	durationVar(f, &c.BroadcastInterval, "broadcast-interval", 64*time.Second, "time between broadcasts")
 	f.IntVar(&c.BroadcastTTL, "broadcast-ttl", 1, "let broadcasts to a group go so many `HOPS`")
 	f.Var(&targets{list: &c.Manycast}, "manycast", "answer requests to this `GROUP` or broadcast address; repeat for several")
 
 	f.StringVar(&c.Keys, "keys", "", "serve the symmetric keys in chrony's or ntpd's key `FILE`")
-	f.StringVar(&c.NTSCert, "nts-cert", "", "serve NTS with the certificate chain in this PEM `FILE`")
-	f.StringVar(&c.NTSKey, "nts-key", "", "PEM `FILE` with the certificate's private key")
+	f.StringArrayVar(&c.NTSCerts, "nts-cert", nil, "serve NTS with the certificate chain in this PEM `FILE`; repeat for several names")
+	f.StringArrayVar(&c.NTSKeys, "nts-key", nil, "PEM `FILE` with the private key; one for each --nts-cert, in the same order")
+	f.StringSliceVar(&c.NTSAEADs, "nts-aeads", []string{"15", "30", "17"}, "`LIST` of NTS's AEAD algorithms, in order of preference")
+	f.StringVar(&c.NTSPoolTokens, "nts-pool-tokens", "", "serve the NTS pools whose tokens are in this `FILE`, one a line")
+	f.IntVar(&c.NTSLimits.Connections, "nts-connections", 512, "keep up to `N` connections open for NTS key establishment")
+	f.IntVar(&c.NTSLimits.ClientConnections, "nts-client-connections", 64, "keep up to `N` of them for one IPv4 address or IPv6 /64")
+	f.IntVar(&c.NTSLimits.Handshakes, "nts-handshakes", 500, "make up to `N` TLS handshakes a second")
 	f.Uint16Var(&c.NTSPort, "nts-port", nts.Port, "TCP `PORT` of NTS key establishment")
-	f.DurationVar(&c.NTSRotate, "nts-rotate", 24*time.Hour, "time between NTS cookie keys; a cookie outlives seven")
+	durationVar(f, &c.NTSRotate, "nts-rotate", 24*time.Hour, "time between NTS cookie keys; a cookie outlives seven")
 	f.StringVar(&c.StateDir, "state-dir", "/var/lib/xdpntp", "`FOLDER` for the NTS cookie keys")
 	return f
 }
@@ -127,4 +139,10 @@ func (c *Config) MetricsEnabled() bool { return c.Metrics != "" && c.Metrics != 
 func (c *Config) SourceSpec() clock.Spec {
 	spec, _ := clock.ParseSpec(c.Source)
 	return spec
+}
+
+// AEADs returns NTS's algorithms, which have been validated.
+func (c *Config) AEADs() []nts.AEAD {
+	list, _ := nts.ParseAEADs(c.NTSAEADs)
+	return list
 }

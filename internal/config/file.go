@@ -12,7 +12,11 @@ import (
 	"xdpntp/internal/text"
 )
 
-const maxFileSize = 64 << 20
+const (
+	maxFileSize = 64 << 20
+	// No path is longer than this.
+	maxValueLen = 4096
+)
 
 // file is a TOML file being read into flags. It uses the parser, not the
 // decoder, since that knows the line of every value.
@@ -29,6 +33,10 @@ func readFile(path string, settings *pflag.FlagSet) (lines map[string]int, err e
 	if err != nil {
 		return nil, err
 	}
+	line, err := prepare(content)
+	if err != nil {
+		return nil, fmt.Errorf("%s:%d: %w", path, line, err)
+	}
 	f := &file{path: path, settings: settings, lines: make(map[string]int)}
 	f.parser.Reset(content)
 	for f.parser.NextExpression() {
@@ -38,7 +46,7 @@ func readFile(path string, settings *pflag.FlagSet) (lines map[string]int, err e
 	}
 	if problem, ok := errors.AsType[*unstable.ParserError](f.parser.Error()); ok {
 		at := f.parser.Range(problem.Highlight)
-		return nil, f.errorAt(at, fmt.Errorf("%s (text, addresses and durations go in plain double quotes, as in holdover = \"1h\")", problem.Message))
+		return nil, f.errorAt(at, errors.New(explain(lineAround(content, int(at.Offset)), problem.Message)))
 	}
 	return f.lines, f.parser.Error()
 }
@@ -57,7 +65,7 @@ func (f *file) entry(node *unstable.Node) error {
 	for keys := node.Key(); keys.Next(); {
 		parts, at = append(parts, string(keys.Node().Data)), keys.Node().Raw
 	}
-	key := strings.Join(parts, ".")
+	key := text.Short(strings.Join(parts, "."), 60)
 	setting := f.settings.Lookup(key)
 	switch {
 	case node.Kind != unstable.KeyValue:
@@ -77,12 +85,15 @@ func (f *file) entry(node *unstable.Node) error {
 			values = append(values, items.Node())
 		}
 	}
+	if isList {
+		_ = list.Replace(nil) // which only takes the default away
+	}
 	for _, value := range values {
 		set := setting.Value.Set
 		if isList {
 			set = list.Append
 		}
-		if err := assign(setting.Value.Type(), set, value); err != nil {
+		if err := assign(key, setting.Value.Type(), set, value); err != nil {
 			if value.Raw.Length > 0 {
 				at = value.Raw
 			}
@@ -93,8 +104,11 @@ func (f *file) entry(node *unstable.Node) error {
 }
 
 // assign checks a value against a flag's type, and sets it.
-func assign(flagType string, set func(string) error, value *unstable.Node) error {
+func assign(key, flagType string, set func(string) error, value *unstable.Node) error {
 	data := string(value.Data)
+	if len(data) > maxValueLen {
+		return fmt.Errorf("%q is %d bytes long, and the limit is %d", text.Short(data, 40), len(data), maxValueLen)
+	}
 	wanted, fits := "text in double quotes", value.Kind == unstable.String
 	switch flagType {
 	case "bool":
@@ -105,7 +119,9 @@ func assign(flagType string, set func(string) error, value *unstable.Node) error
 		wanted, fits = "a number", value.Kind == unstable.Integer || value.Kind == unstable.Float
 		data = strings.ReplaceAll(data, "_", "")
 	case "duration":
-		wanted = `a duration with its unit, in quotes, such as "90s" or "1h"`
+		wanted = `a duration with its unit, in quotes, such as "90s", "1h" or "7d"`
+	case "stringSlice":
+		fits = fits || value.Kind == unstable.Integer && key == "nts-aeads"
 	}
 	if !fits {
 		return fmt.Errorf("use %s, not the %s %q", wanted, strings.ToLower(value.Kind.String()), data)

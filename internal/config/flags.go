@@ -5,8 +5,11 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/spf13/pflag"
+
+	"xdpntp/internal/text"
 )
 
 const fileFlag = "config"
@@ -44,8 +47,37 @@ func NewLoader(command *pflag.FlagSet) Loader {
 		if err != nil {
 			return nil, err
 		}
-		return load(folder, path, command)
+		c, err := load(folder, path, command)
+		if err != nil {
+			return nil, shortened{err}
+		}
+		return c, nil
 	}
+}
+
+// shortened keeps a long value from filling the screen.
+type shortened struct{ error }
+
+func (e shortened) Error() string { return text.Short(e.error.Error(), 600) }
+
+func (e shortened) Unwrap() error { return e.error }
+
+// paths returns the settings that name files, by key. It drops empty names from lists.
+func (c *Config) paths() map[string][]*string {
+	paths := map[string][]*string{"keys": {&c.Keys}, "nts-pool-tokens": {&c.NTSPoolTokens}, "state-dir": {&c.StateDir}, "pin-dir": {&c.PinDir}}
+	for key, list := range map[string]*[]string{"nts-cert": &c.NTSCerts, "nts-key": &c.NTSKeys, "allow-file": &c.AllowFiles, "deny-file": &c.DenyFiles} {
+		*list = slices.DeleteFunc(slices.Clone(*list), func(path string) bool { return path == "" })
+		for i := range *list {
+			paths[key] = append(paths[key], &(*list)[i])
+		}
+	}
+	return paths
+}
+
+// Files returns those that a reload reads.
+func (c *Config) Files() []string {
+	all := slices.Concat([]string{c.File, c.Keys, c.NTSPoolTokens}, c.NTSCerts, c.NTSKeys, c.AllowFiles, c.DenyFiles)
+	return slices.DeleteFunc(all, func(path string) bool { return path == "" })
 }
 
 // resolve makes a path absolute, taking a relative one to start in a folder.
@@ -81,15 +113,20 @@ func load(folder, path string, command *pflag.FlagSet) (c *Config, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for key, value := range map[string]*string{"keys": &c.Keys, "nts-cert": &c.NTSCert, "nts-key": &c.NTSKey, "state-dir": &c.StateDir, "pin-dir": &c.PinDir} {
-		if lines[key] != 0 {
-			*value = resolve(filepath.Dir(path), *value)
+	for key, paths := range c.paths() {
+		for _, value := range paths {
+			if lines[key] != 0 {
+				*value = resolve(filepath.Dir(path), *value)
+			}
+			*value = resolve(folder, *value)
 		}
-		*value = resolve(folder, *value)
 	}
 	c.ReplyByRoute = c.ReplyPath == ReplyByRoute
 	c.XDPInterleaves = c.Interleaved == "xdp"
-	key, err := c.validate()
+	key, err := c.readRuleFiles()
+	if err == nil {
+		key, err = c.validate()
+	}
 	switch line := lines[key]; {
 	case err == nil:
 		return c, nil

@@ -1,9 +1,14 @@
 package config
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"net/netip"
+	"strconv"
 	"strings"
+
+	"xdpntp/internal/text"
 )
 
 // prefixes is a repeatable flag of CIDR prefixes.
@@ -36,19 +41,81 @@ func (p *prefixes) appendAll(texts []string) error {
 	return nil
 }
 
-// Append takes a prefix, or an address alone. IPv4-mapped addresses mean IPv4.
-func (p *prefixes) Append(text string) error {
-	text = strings.TrimSpace(text)
-	prefix, err := netip.ParsePrefix(text)
-	if addr, addrErr := netip.ParseAddr(text); addrErr == nil && addr.Zone() == "" {
-		prefix, err = netip.PrefixFrom(addr, addr.BitLen()), nil
+// Append takes a prefix, an address alone, or one of chrony's short forms: all,
+// 10.1 for 10.1.0.0/16, and 0/0. IPv4-mapped addresses mean IPv4.
+func (p *prefixes) Append(rule string) error {
+	rule = strings.TrimSpace(rule)
+	if rule == "all" {
+		return p.appendAll([]string{"0.0.0.0/0", "::/0"})
 	}
+	prefix, err := netip.ParsePrefix(inFull(rule))
 	if err != nil {
-		return fmt.Errorf("%q is not an address or a prefix, such as 192.0.2.0/24 or 2001:db8::/32", text)
+		return fmt.Errorf("%q is not an address or a prefix, such as 192.0.2.0/24 or 2001:db8::/32", text.Short(rule, 60))
 	}
 	if prefix.Addr().Is4In6() && prefix.Bits() >= 96 {
 		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-96)
 	}
 	*p = append(*p, prefix.Masked())
 	return nil
+}
+
+// inFull gives a rule all four of IPv4's numbers, and a length.
+func inFull(rule string) string {
+	address, length, hasLength := strings.Cut(rule, "/")
+	bits := 128
+	if !strings.Contains(address, ":") {
+		numbers := strings.Count(address, ".") + 1
+		address, bits = address+strings.Repeat(".0", max(4-numbers, 0)), 8*numbers
+	}
+	if !hasLength {
+		length = strconv.Itoa(bits)
+	}
+	return address + "/" + length
+}
+
+// readFile appends a file's prefixes. A comment starts with # or ;.
+func (p *prefixes) readFile(path string) error {
+	content, err := text.ReadFile(path, maxFileSize)
+	if err != nil {
+		return err
+	}
+	number := 0
+	for line := range bytes.Lines(content) {
+		number++
+		if comment := bytes.IndexAny(line, "#;"); comment >= 0 {
+			line = line[:comment]
+		}
+		line = bytes.TrimSpace(line)
+		if len(line) == 0 {
+			continue
+		}
+		err := p.Append(string(line[:min(len(line), maxValueLen)]))
+		if err != nil {
+			return fmt.Errorf("%s:%d: %w", path, number, err)
+		}
+		if len(*p) > MaxRules {
+			return fmt.Errorf("%s:%d: the limit is %d rules", path, number, MaxRules)
+		}
+	}
+	return nil
+}
+
+// readRuleFiles adds their rules to the policy, and names the key at fault.
+func (c *Config) readRuleFiles() (key string, err error) {
+	for _, path := range c.AllowFiles {
+		err := (*prefixes)(&c.Allow).readFile(path)
+		if err != nil {
+			return "allow-file", err
+		}
+	}
+	if len(c.AllowFiles) > 0 && len(c.Allow) == 0 {
+		return "allow-file", errors.New("there is no prefix in it, and with no allow rule everyone would be served")
+	}
+	for _, path := range c.DenyFiles {
+		err := (*prefixes)(&c.Deny).readFile(path)
+		if err != nil {
+			return "deny-file", err
+		}
+	}
+	return "", nil
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"xdpntp/internal/clock"
+	"xdpntp/internal/nts"
 )
 
 // MaxRules is the most --allow and --deny prefixes together.
@@ -33,6 +34,7 @@ func (c *Config) NeedInterface() error {
 // validate checks the settings without looking at the machine, and names the key at fault.
 func (c *Config) validate() (key string, err error) {
 	_, sourceErr := clock.ParseSpec(c.Source)
+	_, aeadErr := nts.ParseAEADs(c.NTSAEADs)
 	for _, check := range slices.Concat([]check{
 		{"xdp-mode", oneOf(c.XDPMode, "auto", "native", "generic", ModeOff)},
 		{"source", sourceErr},
@@ -61,8 +63,13 @@ func (c *Config) validate() (key string, err error) {
 		{"broadcast-interval", within(c.BroadcastInterval, time.Second/128, 36*time.Hour)},
 		{"broadcast-ttl", within(c.BroadcastTTL, 1, 255)},
 		{"manycast", unless(!slices.ContainsFunc(c.Manycast, func(t Target) bool { return t.Address.Addr().Is6() && !isGroup(t) }), "use a multicast group or a broadcast address")},
-		{"nts-cert", unless(c.NTSCert == "" || c.NTSKey != "", "it needs nts-key too")},
-		{"nts-key", unless(c.NTSKey == "" || c.NTSCert != "", "it needs nts-cert too")},
+		{"nts-cert", unless(len(c.NTSCerts) <= len(c.NTSKeys), "it needs nts-key too, one for each certificate")},
+		{"nts-key", unless(len(c.NTSKeys) <= len(c.NTSCerts), "it needs nts-cert too, one for each key")},
+		{"nts-aeads", aeadErr},
+		{"nts-pool-tokens", unless(c.NTSPoolTokens == "" || len(c.NTSCerts) > 0, "it needs nts-cert too")},
+		{"nts-connections", within(c.NTSLimits.Connections, 1, 16384)},
+		{"nts-client-connections", within(c.NTSLimits.ClientConnections, 1, 16384)},
+		{"nts-handshakes", within(c.NTSLimits.Handshakes, 1, 1_000_000)},
 		{"nts-port", within(c.NTSPort, 1, 65535)},
 		{"nts-rotate", within(c.NTSRotate, time.Second, 8760*time.Hour)},
 		{"state-dir", unless(c.StateDir != "", "give a folder")},

@@ -12,9 +12,7 @@ import (
 	"xdpntp/maps"
 )
 
-// Audience says whom a policy serves. The operator must know: XDP runs before
-// the firewall, and before the host daemon's own rules.
-func Audience(p *maps.Policy) string {
+func whom(p *maps.Policy) string {
 	list := func(prefixes []netip.Prefix) string {
 		const shown = 4
 		var texts []string
@@ -36,6 +34,12 @@ func Audience(p *maps.Policy) string {
 	if len(p.Addresses) > 0 {
 		who += ", at " + list(p.Addresses)
 	}
+	return who
+}
+
+// Audience says whom a policy serves. The operator must know: XDP runs before
+// the firewall, and before the host daemon's own rules.
+func Audience(p *maps.Policy) string {
 	limits := "with no rate limit"
 	if p.RateLimit > 0 {
 		limits = fmt.Sprintf("at up to %g requests a second each", p.RateLimit)
@@ -43,7 +47,7 @@ func Audience(p *maps.Policy) string {
 	if p.MaxReplies > 0 {
 		limits += fmt.Sprintf(", and %g a second in all", p.MaxReplies)
 	}
-	return fmt.Sprintf("serving %s, %s; XDP comes before the firewall and the host daemon's own rules", who, limits)
+	return fmt.Sprintf("serving %s, %s; XDP comes before the firewall and the host daemon's own rules", whom(p), limits)
 }
 
 // warnOfHazards logs what on this host would keep replies from their clients, or requests from their server.

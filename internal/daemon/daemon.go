@@ -21,7 +21,6 @@ import (
 	"xdpntp/internal/metrics"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/nts"
-	"xdpntp/internal/privilege"
 	"xdpntp/loader"
 	"xdpntp/maps"
 	"xdpntp/userspace"
@@ -47,6 +46,7 @@ type daemon struct {
 	secrets secrets
 	interfaces
 
+	history  history
 	tracker  *clock.Tracker
 	memo     memo.Memo
 	ke       nts.KEServer
@@ -93,7 +93,7 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 	trusts := make(chan os.Signal, 1)
 	signal.Notify(trusts, syscall.SIGUSR1)
 	defer signal.Stop(trusts)
-	d := &daemon{config: c, log: log}
+	d := &daemon{config: c, log: log, history: newHistory()}
 	ctx, d.fail = context.WithCancelCause(ctx)
 	defer d.fail(nil)
 	defer d.close()
@@ -127,6 +127,7 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 			d.followShapes()
 			d.refreshSecrets()
 			d.feedWatchdog()
+			d.measureRate()
 		}
 	}
 	if f, ok := errors.AsType[failure](context.Cause(ctx)); ok {
@@ -137,11 +138,9 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 
 func (d *daemon) setUp(ctx context.Context) (err error) {
 	c := d.config
-	var user *privilege.User
-	if c.User != "" {
-		if user, err = privilege.Lookup(c.User); err != nil {
-			return fmt.Errorf("--user: %w", err)
-		}
+	user, err := checkHost(c)
+	if err != nil {
+		return err
 	}
 	names, err := d.awaitInterfaces(ctx)
 	if err != nil {
@@ -199,9 +198,10 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	d.associate()
 	if listener != nil {
 		d.log.Info("serving metrics", "url", "http://"+listener.Addr().String()+"/metrics")
-		d.stopMetrics = d.start(func(ctx context.Context) error { return metrics.Serve(ctx, listener, d.report) })
+		d.stopMetrics = d.start(func(ctx context.Context) error { return metrics.Serve(ctx, listener, d.report, d.access) })
 	}
 	d.log.Info(Audience(&c.Policy))
+	d.measureRate()
 	d.log.Info("ready")
 	notifyReady()
 	return nil

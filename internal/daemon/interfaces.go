@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -9,6 +10,7 @@ import (
 	"xdpntp/internal/hostaddr"
 	"xdpntp/internal/nic"
 	"xdpntp/internal/ntp"
+	"xdpntp/internal/status"
 	"xdpntp/loader"
 )
 
@@ -85,6 +87,7 @@ func (d *daemon) followInterfaces() {
 	if !d.xdp {
 		return
 	}
+	defer d.noteUnserved()
 	wanted := make(map[int]string)
 	for _, name := range d.config.Interfaces {
 		members, err := nic.Resolve([]string{name})
@@ -132,6 +135,34 @@ func (d *daemon) noteMissing(present []string) {
 			d.complain(name, nic.ErrMissing)
 		}
 	}
+	d.noteUnserved()
+}
+
+// noteUnserved lists, for reports, the configured interfaces that lack the program.
+func (d *daemon) noteUnserved() {
+	unserved := []status.Unserved{}
+	add := func(name, reason string) {
+		if !slices.ContainsFunc(unserved, func(u status.Unserved) bool { return u.Name == name }) {
+			unserved = append(unserved, status.Unserved{Name: name, Exists: reason != nic.ErrMissing.Error(), Reason: reason})
+		}
+	}
+	for _, name := range d.config.Interfaces {
+		members, err := nic.Resolve([]string{name})
+		if errors.Is(err, nic.ErrMissing) {
+			add(name, nic.ErrMissing.Error())
+		} else if err != nil {
+			add(name, err.Error())
+		}
+		for _, iface := range members {
+			a := iface.Attrs()
+			if !slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == a.Index }) {
+				add(a.Name, cmp.Or(d.problems["attaching "+a.Name], "it has no XDP program of ours; reload to attach one"))
+			}
+		}
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.history.unserved = unserved
 }
 
 // complain logs a problem once, until it has gone away or changed.

@@ -17,12 +17,20 @@ func (d *daemon) reload(ctx context.Context, load config.Loader) {
 	if err == nil {
 		err = next.NeedInterface()
 	}
+	var needRestart []string
 	if err == nil {
+		needRestart = keepFixed(d.config, next)
 		err = d.apply(ctx, next)
 	}
+	d.mu.Lock()
+	d.history.noteReload(err, needRestart)
+	d.mu.Unlock()
 	if err != nil {
 		d.log.Error("not reloaded; the running configuration stays", "reason", err)
 		return
+	}
+	if len(needRestart) > 0 {
+		d.log.Warn("some settings change only at a restart, and keep their values", "keys", needRestart)
 	}
 	if d.xdp {
 		warnOfHazards(next, d.log)
@@ -33,12 +41,13 @@ func (d *daemon) reload(ctx context.Context, load config.Loader) {
 
 func (d *daemon) apply(ctx context.Context, next *config.Config) error {
 	old := d.config
-	if keys := keepFixed(old, next); len(keys) > 0 {
-		d.log.Warn("some settings change only at a restart, and keep their values", "keys", keys)
-	}
 	if d.xdp && !slices.Equal(old.Interfaces, next.Interfaces) {
 		// A list that could not be started with must not take the interfaces that work.
-		if _, err := presentInterfaces(next.Interfaces); err != nil {
+		_, err := presentInterfaces(next.Interfaces)
+		if err == nil {
+			err = checkNames(next.Interfaces)
+		}
+		if err != nil {
 			return err
 		}
 	}

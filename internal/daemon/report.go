@@ -3,8 +3,10 @@ package daemon
 import (
 	"cmp"
 	"errors"
+	"net/netip"
 	"time"
 
+	"xdpntp/internal/build"
 	"xdpntp/internal/status"
 	"xdpntp/internal/sysclock"
 	"xdpntp/userspace"
@@ -18,6 +20,11 @@ func (d *daemon) report() (*status.Report, error) {
 	}
 	report := &status.Report{
 		PinDir: d.config.PinDir, Clock: new(status.DescribeClock(d.server.Clock())), Clients: d.shared.Clients(sysclock.Now().TAI),
+	}
+	report.Policy, report.Rate = status.DescribePolicy(d.gate.Summary()), d.history.rate
+	report.Daemon = &status.Daemon{
+		Version: build.Version, Commit: build.Commit(), Uptime: time.Since(d.history.started).Seconds(),
+		Serving: whom(&d.config.Policy), Reload: d.history.reload, Unserved: d.history.unserved,
 	}
 	if problem := d.tracker.Problem(); problem != "" {
 		report.Clock.Detail = problem
@@ -48,11 +55,20 @@ func (d *daemon) report() (*status.Report, error) {
 		}
 	}
 	report.Keys = len(d.secrets.keys.IDs())
-	if certificate := d.secrets.certificate; certificate != nil {
-		report.NTS = &status.NTS{Port: d.config.NTSPort, CertificateExpires: certificate.Leaf.NotAfter, Connections: d.ke.Results()}
+	if d.secrets.store != nil {
+		report.NTS = d.describeNTS()
 	}
 	report.Conclude()
 	return report, nil
+}
+
+func (d *daemon) access(client netip.Addr) *status.Access {
+	d.mu.Lock()
+	c := d.config
+	d.mu.Unlock()
+	access := status.DescribeAccess(&c.Policy, client)
+	access.PinDir = c.PinDir
+	return access
 }
 
 func describePeer(s userspace.PeerStatus) status.Peer {
@@ -64,4 +80,15 @@ func describePeer(s userspace.PeerStatus) status.Peer {
 		}
 	}
 	return p
+}
+
+func (d *daemon) describeNTS() *status.NTS {
+	n := &status.NTS{Port: d.config.NTSPort, CertificateExpires: d.secrets.certificates[0].Leaf.NotAfter, Connections: d.ke.Results()}
+	for _, c := range d.secrets.certificates {
+		n.Certificates = append(n.Certificates, status.Certificate{Names: c.Names(), Expires: c.Leaf.NotAfter})
+		if c.Leaf.NotAfter.Before(n.CertificateExpires) {
+			n.CertificateExpires = c.Leaf.NotAfter
+		}
+	}
+	return n
 }

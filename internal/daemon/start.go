@@ -118,6 +118,10 @@ func (d *daemon) choosePinDir(user *privilege.User) error {
 	case err != nil || user == nil:
 		return err
 	}
+	if loader.SharedPinDir(d.config.PinDir) {
+		d.log.Warn("the pin directory is shared with other programs, so --user is not given it, and may be unable to serve a new interface; "+
+			"give --pin-dir a folder of its own", "pin_dir", d.config.PinDir)
+	}
 	// Only root may pass through /sys/fs/bpf, so the user must be inside already.
 	d.pinDir = "."
 	return loader.EnterPinDir(d.config.PinDir)

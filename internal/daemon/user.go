@@ -29,7 +29,8 @@ func (d *daemon) dropPrivileges(user *privilege.User) error {
 	if err := privilege.Drop(user, d.xdp); err != nil {
 		return err
 	}
-	if err := Validate(d.config); err != nil {
+	_, err := readFiles(d.config)
+	if err != nil {
 		d.log.Warn("reloads and certificate renewals will fail, as a file is unreadable without root's privileges", "reason", err)
 	}
 	source := unix.ByteSliceToString(d.server.Clock().Source[:])

@@ -22,7 +22,7 @@ import (
 	"xdpntp/internal/text"
 )
 
-const maxFileSize = 16 << 20
+const maxFileSize, maxLineLen = 16 << 20, 1 << 16
 
 // File is the keys of a key file.
 type File struct {
@@ -49,6 +49,18 @@ func (f *File) IDs() []uint32 {
 	return slices.Sorted(maps.Keys(f.keys))
 }
 
+// Warnings says which keys may not do what their owner expects.
+func (f *File) Warnings() (warnings []string) {
+	if len(f.Skipped) > 0 {
+		warnings = append(warnings, fmt.Sprintf("some keys are of a type that only the host daemon has; their requests pass to it (%d, from line %d)", len(f.Skipped), f.Skipped[0]))
+	}
+	if len(f.Ambiguous) > 0 {
+		warnings = append(warnings, fmt.Sprintf("some keys are read as hexadecimal, as ntpd does, where chronyd would read text; put HEX: or ASCII: before them (%d, from line %d)",
+			len(f.Ambiguous), f.Ambiguous[0]))
+	}
+	return warnings
+}
+
 // Read reads chrony's or ntpd's key file. No error quotes it: any word may be a secret.
 func Read(path string) (*File, error) {
 	content, err := text.ReadFile(path, maxFileSize)
@@ -69,7 +81,10 @@ func parse(content string) (f *File, number int, err error) {
 	lines := make(map[uint32]int)
 	for line := range strings.Lines(content) {
 		number++
-		words := strings.FieldsFunc(line, func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' })
+		if len(line) > maxLineLen && !strings.ContainsAny(line[:1], "#!;%") {
+			return nil, number, fmt.Errorf("the line is over %d bytes long", maxLineLen)
+		}
+		words := strings.FieldsFunc(line[:min(len(line), maxLineLen)], func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' })
 		// chrony has comments on lines of their own. ntpd's can follow a key.
 		if comment := slices.IndexFunc(words, func(w string) bool { return w[0] == '#' }); comment >= 0 {
 			words = words[:comment]

@@ -34,11 +34,14 @@ type Memo struct {
 	m  *ebpf.Map
 }
 
+// Prefix starts the name of every memo.
+const Prefix = "clock-"
+
 // Path returns where a pin directory has the memo of this network namespace.
 func Path(pinDir string) string {
 	var namespace unix.Stat_t
 	_ = unix.Stat("/proc/thread-self/ns/net", &namespace) // without /proc, all are namespace 0
-	return filepath.Join(pinDir, fmt.Sprint("clock-", namespace.Ino))
+	return filepath.Join(pinDir, fmt.Sprint(Prefix, namespace.Ino))
 }
 
 // Pin opens the memo in a pin directory, or puts one there.

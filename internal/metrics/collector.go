@@ -2,8 +2,8 @@
 package metrics
 
 import (
+	"runtime"
 	"strconv"
-	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -11,6 +11,7 @@ import (
 	"xdpntp/internal/clock"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/status"
+	"xdpntp/internal/text"
 )
 
 // anyInterface labels the UDP socket and the filter, which are not tied to one. A server has only one of them.
@@ -30,6 +31,11 @@ var (
 	interfaceInfo  = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps", "tx_by")
 	workers        = describe("workers", "AF_XDP workers that are running.", "interface")
 	missingWorkers = describe("workers_missing", "Receive queues that have no AF_XDP worker.", "interface")
+	served         = describe("interface_served", "1 if a configured interface has the program, and 0 if not.", "interface")
+	linkUp         = describe("interface_link_up", "1 if a served interface has carrier.", "interface")
+	buildInfo      = describe("build_info", "Which xdpntp this is.", "version", "commit", "go_version")
+	reloadOK       = describe("reload_successful", "0 if the last reload was refused, so that older settings are in force.")
+	reloadedAt     = describe("reload_success_timestamp_seconds", "When the settings in force were read.")
 	socketOpen     = describe("socket_open", "1 if the daemon has the UDP port.")
 
 	peerOffset     = describe("peer_offset_seconds", "A peer's time less served time.", "peer")
@@ -38,7 +44,7 @@ var (
 	peerPackets    = describe("peer_packets_total", "Packets from a peer, by what they turned out to be.", "peer", "result")
 	symmetricKeys  = describe("symmetric_keys", "Symmetric keys that are served.")
 	ntsConnections = describe("nts_connections_total", "Connections for NTS key establishment, by how they ended.", "result")
-	ntsExpiry      = describe("nts_certificate_expiry_timestamp_seconds", "When the NTS certificate expires.")
+	ntsExpiry      = describe("nts_certificate_expiry_timestamp_seconds", "When the first NTS certificate expires.")
 
 	synchronised   = describe("clock_synchronised", "1 if replies vouch for their time.")
 	clockInfo      = describe("clock_info", "Where time comes from.", "source", "leap")
@@ -79,7 +85,10 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	s.gauge(socketOpen, number(report.Socket != nil))
 	s.gauge(clients, report.Clients)
 	s.clock(report.Clock)
+	s.daemon(report.Daemon)
 	for _, i := range report.Interfaces {
+		s.gauge(served, 1, i.Name)
+		s.gauge(linkUp, number(i.LinkUp), i.Name)
 		s.gauge(interfaceInfo, 1, i.Name, i.Mode, i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy)
 		s.gauge(workers, float64(i.Workers), i.Name)
 		s.gauge(missingWorkers, float64(i.MissingWorkers), i.Name)
@@ -108,6 +117,15 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 }
 
 type sink chan<- prometheus.Metric
+
+func (s sink) daemon(d *status.Daemon) {
+	s.gauge(buildInfo, 1, d.Version, d.Commit, runtime.Version())
+	s.gauge(reloadOK, number(d.Reload.OK))
+	s.gauge(reloadedAt, float64(d.Reload.LastSuccess.Unix()))
+	for _, u := range d.Unserved {
+		s.gauge(served, 0, u.Name)
+	}
+}
 
 func (s sink) clock(c *status.Clock) {
 	s.gauge(synchronised, number(c.State == status.Synchronised))
@@ -163,7 +181,7 @@ func (s sink) counter(d *prometheus.Desc, value uint64, labels ...string) {
 
 func (s sink) send(d *prometheus.Desc, kind prometheus.ValueType, value float64, labels []string) {
 	for i := range labels {
-		labels[i] = strings.ToValidUTF8(labels[i], "\uFFFD") // an interface's name can be any bytes
+		labels[i] = text.Line(labels[i]) // an interface's name can be any bytes
 	}
 	s <- prometheus.MustNewConstMetric(d, kind, value, labels...)
 }

@@ -13,6 +13,9 @@ import (
 // ErrMissing means that an interface does not exist.
 var ErrMissing = errors.New("no such interface")
 
+// ErrNotEthernet means that XDP cannot serve an interface.
+var ErrNotEthernet = errors.New("not an Ethernet interface")
+
 // Resolve returns the Ethernet interfaces that some names stand for, each once.
 func Resolve(names []string) (interfaces []netlink.Link, err error) {
 	for _, name := range names {
@@ -25,7 +28,7 @@ func Resolve(names []string) (interfaces []netlink.Link, err error) {
 		}
 		for _, iface := range members {
 			if iface.Attrs().EncapType != "ether" {
-				return nil, fmt.Errorf("%s: not an Ethernet interface; leave it out, and the UDP socket or the host daemon serves it", name)
+				return nil, fmt.Errorf("%s: %w; leave it out, and the UDP socket or the host daemon serves it", name, ErrNotEthernet)
 			}
 			if !slices.ContainsFunc(interfaces, func(l netlink.Link) bool { return l.Attrs().Index == iface.Attrs().Index }) {
 				interfaces = append(interfaces, iface)

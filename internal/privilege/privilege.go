@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/user"
+	"runtime"
 	"slices"
 	"strconv"
 
@@ -37,6 +38,17 @@ func Lookup(name string) (*User, error) {
 		u.groups = append(u.groups, gid)
 	}
 	return &u, nil
+}
+
+// CanRead reports whether the user may read a file. Only root can find that out; for others it is true.
+func (u *User) CanRead(path string) bool {
+	denied := make(chan bool)
+	go func() {
+		runtime.LockOSThread() // the thread ends with the goroutine, and its identity with it
+		err := errors.Join(unix.Setgroups(u.groups), unix.Setfsgid(u.GID), unix.Setfsuid(u.UID))
+		denied <- err == nil && errors.Is(unix.Faccessat2(unix.AT_FDCWD, path, unix.R_OK, unix.AT_EACCESS), unix.EACCES)
+	}()
+	return !<-denied
 }
 
 // Drop becomes the user, if there is one, and on every thread keeps only the

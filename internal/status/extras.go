@@ -32,8 +32,16 @@ func (m *Measurement) text() string {
 
 // NTS is the state of key establishment.
 type NTS struct {
-	Port               uint16    `json:"port"`
-	CertificateExpires time.Time `json:"certificate_expires"`
+	Port uint16 `json:"port"`
+	// CertificateExpires is when the first of them does.
+	CertificateExpires time.Time     `json:"certificate_expires"`
+	Certificates       []Certificate `json:"certificates"`
 	// Connections counts them by how they ended.
 	Connections map[string]uint64 `json:"connections"`
+}
+
+// Certificate is one that NTS is served with.
+type Certificate struct {
+	Names   []string  `json:"names"`
+	Expires time.Time `json:"expires"`
 }

@@ -3,8 +3,10 @@ package status
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
+	"net/netip"
 	"path/filepath"
 	"time"
 
@@ -16,11 +18,33 @@ import (
 const Path = "/status"
 
 // Gather reads the pins, which need no daemon, and asks the daemon at an
-// address for what only it knows.
+// address for what only it knows. With no daemon it reads them twice, for the rate.
 func Gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) {
-	report := askDaemon(ctx, daemonAddress)
+	const apart = 100 * time.Millisecond
+	start := time.Now()
+	first, err := gather(ctx, pinDir, daemonAddress)
+	if err != nil || first.Daemon != nil || first.Packets() == 0 {
+		return first, err
+	}
+	time.Sleep(apart)
+	elapsed := time.Since(start)
+	report, err := gather(ctx, pinDir, "")
+	if err != nil {
+		return nil, err
+	}
+	first.Rate = float64(max(report.Packets(), first.Packets())-first.Packets()) / elapsed.Seconds()
+	return first, nil
+}
+
+func gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) {
+	report := askDaemon[Report](ctx, daemonAddress, Path)
 	if report != nil && filepath.Clean(report.PinDir) != filepath.Clean(pinDir) {
 		report = nil // another server's
+	}
+	if report != nil && report.Daemon == nil { // an earlier release, which does not tell
+		for i := range report.Interfaces {
+			report.Interfaces[i].LinkUp = true
+		}
 	}
 	attachments, err := loader.List(pinDir)
 	if report == nil {
@@ -48,10 +72,10 @@ func Gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) 
 }
 
 // askDaemon returns nil if no daemon answers: there need not be one.
-func askDaemon(ctx context.Context, address string) *Report {
+func askDaemon[T Report | Access](ctx context.Context, address, path string) *T {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+Path, nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+path, nil)
 	if err != nil || address == "" || address == "off" {
 		return nil
 	}
@@ -61,9 +85,32 @@ func askDaemon(ctx context.Context, address string) *Report {
 		return nil
 	}
 	defer response.Body.Close()
-	var report Report
-	if json.NewDecoder(io.LimitReader(response.Body, 1<<22)).Decode(&report) != nil {
+	var answer T
+	err = json.NewDecoder(io.LimitReader(response.Body, 1<<22)).Decode(&answer)
+	if err != nil {
 		return nil
 	}
-	return &report
+	return &answer
+}
+
+// AskAccess asks the rules in force: the daemon's, or else those of the first attached program.
+func AskAccess(ctx context.Context, pinDir, daemonAddress string, client netip.Addr) (*Access, error) {
+	access := askDaemon[Access](ctx, daemonAddress, AccessPath+"?address="+client.String())
+	if access != nil && filepath.Clean(access.PinDir) == filepath.Clean(pinDir) {
+		return access, nil
+	}
+	attachments, err := loader.List(pinDir)
+	if err != nil {
+		return nil, err
+	}
+	for _, a := range attachments {
+		defer a.Close()
+	}
+	for _, a := range attachments {
+		served, ok := a.Maps.Allows(client)
+		if ok {
+			return &Access{Address: client, Served: served, PinDir: pinDir, Why: "by the attached program's rules; only a daemon, or --config, can name the rule"}, nil
+		}
+	}
+	return nil, fmt.Errorf("no daemon answers, and no program in %s has rules to ask; give --config to ask a file's", pinDir)
 }

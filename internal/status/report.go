@@ -8,6 +8,7 @@ import (
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/clock"
+	"xdpntp/internal/nic"
 	"xdpntp/internal/ntp"
 	"xdpntp/internal/sysclock"
 	"xdpntp/loader"
@@ -17,8 +18,17 @@ import (
 // Report is everything that `status` and the metrics show.
 type Report struct {
 	// Healthy means that synchronised time is being served.
-	Healthy bool   `json:"healthy"`
-	PinDir  string `json:"pin_dir"`
+	Healthy bool `json:"healthy"`
+	// Problem says why not. Warnings are what needs seeing to, healthy or not.
+	Problem  string   `json:"problem,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+	// Daemon is nil if none answers.
+	Daemon *Daemon `json:"daemon"`
+	// Policy is the daemon's, or else the first interface's.
+	Policy *Policy `json:"policy"`
+	// Rate is requests a second, over the last moments.
+	Rate   float64 `json:"requests_per_second"`
+	PinDir string  `json:"pin_dir"`
 	// Clock is the daemon's state, or else the first interface's.
 	Clock *Clock `json:"clock"`
 	// Clients estimates how many have asked in the last minute or two.
@@ -35,10 +45,12 @@ type Report struct {
 
 // Interface is the program on one interface.
 type Interface struct {
-	Name       string `json:"name"`
-	Mode       string `json:"mode"`
-	ModeReason string `json:"mode_reason,omitempty"`
-	Port       uint16 `json:"port"`
+	Name       string  `json:"name"`
+	Mode       string  `json:"mode"`
+	ModeReason string  `json:"mode_reason,omitempty"`
+	Port       uint16  `json:"port"`
+	LinkUp     bool    `json:"link_up"`
+	Policy     *Policy `json:"policy"`
 	// Persistent means that the program stays with no process running.
 	Persistent bool `json:"persistent"`
 	// Idle means that the program passes every packet. It was left attached to spare a PTP clock.
@@ -152,7 +164,7 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	}
 	i := Interface{
 		Name: a.Name, Mode: string(a.Mode), ModeReason: a.ModeReason, Port: a.Maps.Port(),
-		Persistent: a.Persistent, Idle: a.Maps.Idle(), Daemon: daemon,
+		LinkUp: !a.Here() || nic.HasCarrier(a.Ifindex), Persistent: a.Persistent, Idle: a.Maps.Idle(), Daemon: daemon,
 		Timestamps: describeTimestamps(a.Maps.NICClock()),
 		Clock:      DescribeClock(a.Maps.Clock()), XDP: DescribeCounters(program), AFXDP: DescribeCounters(workers),
 	}
@@ -161,34 +173,12 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 		i.MissingWorkers = a.Maps.MissingWorkers()
 		i.ZeroCopy = a.Maps.ZeroCopyWorkers()
 	}
-	if i.Workers == 0 || a.Maps.XDPInterleaves() {
+	summary, ok := a.Maps.InForce()
+	if ok {
+		i.Policy = DescribePolicy(summary)
+	}
+	if i.Workers == 0 || summary.XDPInterleaves {
 		i.Timestamps.TX, i.Timestamps.TXBy = "software", "xdp"
 	}
 	return i, nil
 }
-
-// Conclude fills in what follows from the rest of the report.
-func (r *Report) Conclude() {
-	if r.Interfaces == nil {
-		r.Interfaces = []Interface{}
-	}
-	if r.Clock == nil && len(r.Interfaces) > 0 {
-		r.Clock = &r.Interfaces[0].Clock
-	}
-	r.Healthy = r.Socket != nil && r.Clock != nil && r.Clock.State == Synchronised
-	for _, i := range r.Interfaces {
-		r.Healthy = r.Healthy || !i.Idle && i.Clock.State == Synchronised
-	}
-	r.Healthy = r.Healthy && !r.LosesNTS()
-}
-
-// MissingWorkers returns how many queues lack a worker, on all interfaces.
-func (r *Report) MissingWorkers() (n int) {
-	for _, i := range r.Interfaces {
-		n += i.MissingWorkers
-	}
-	return n
-}
-
-// LosesNTS reports whether NTS requests are dropped, with neither a worker nor our socket to answer them.
-func (r *Report) LosesNTS() bool { return r.NTS != nil && r.Socket == nil && r.MissingWorkers() > 0 }

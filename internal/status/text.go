@@ -1,77 +1,139 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 	"time"
 
+	"xdpntp/internal/build"
 	"xdpntp/internal/clock"
 	"xdpntp/internal/text"
 )
 
+// page is text that fits a terminal.
+type page struct{ strings.Builder }
+
+const (
+	columns    = 80
+	labelWidth = 14
+)
+
+func (p *page) heading(heading string) {
+	p.WriteString(text.Wrap("", text.Line(heading), "  ", columns))
+}
+
+func (p *page) row(label, value string) {
+	if value != "" {
+		p.WriteString(text.Wrap(fmt.Sprintf("  %-*s", labelWidth-2, label), text.Line(value), strings.Repeat(" ", labelWidth), columns))
+	}
+}
+
+func (p *page) counters(path string, c *Counters) {
+	p.row(path, fmt.Sprintf("%d basic and %d interleaved replies", c.Responses.Basic.Total(), c.Responses.Interleaved.Total()))
+	p.row("  passed", list(c.Passed))
+	p.row("  dropped", list(c.Dropped))
+	p.row("  events", list(c.Events))
+}
+
 // Text renders the report for a person.
 func (r *Report) Text() string {
-	var lines []string
-	row := func(label, value string) {
-		if value != "" {
-			lines = append(lines, fmt.Sprintf("  %-11s %s", label, value))
-		}
+	var p page
+	if r.Clock == nil {
+		p.heading("not attached to any interface (looked in " + r.PinDir + ")")
+		return p.String()
 	}
-	counters := func(path string, c *Counters) {
-		row(path, fmt.Sprintf("%d basic and %d interleaved replies", c.Responses.Basic.Total(), c.Responses.Interleaved.Total()))
-		row("  passed", list(c.Passed))
-		row("  dropped", list(c.Dropped))
-		row("  events", list(c.Events))
-	}
-
+	r.summarise(&p)
 	for _, i := range r.Interfaces {
-		lines = append(lines, fmt.Sprintf("%s: %s XDP, port %d", i.Name, i.Mode, i.Port))
-		row("why generic", i.ModeReason)
-		row("process", i.process())
-		if i.MissingWorkers > 0 {
-			row("warning", fmt.Sprintf("%d queue(s) have no worker; the log says why", i.MissingWorkers))
-		}
+		p.heading(fmt.Sprintf("%s: %s XDP, port %d", i.Name, i.Mode, i.Port))
+		p.row("why generic", i.ModeReason)
+		p.row("process", i.process())
 		if i.ZeroCopy > 0 {
-			row("zero-copy", fmt.Sprintf("%d of the workers", i.ZeroCopy))
+			p.row("zero-copy", fmt.Sprintf("%d of the workers", i.ZeroCopy))
 		}
-		row("clock", i.Clock.Text())
-		row("timestamps", fmt.Sprintf("receive: %s, transmit: %s, by %s", i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy))
-		counters("xdp", &i.XDP)
-		counters("afxdp", &i.AFXDP)
+		if i.Clock.State != r.Clock.State {
+			p.row("clock", i.Clock.Text())
+		}
+		if i.Policy != nil && *i.Policy != *cmp.Or(r.Policy, i.Policy) {
+			p.row("rules", i.Policy.rules())
+			p.row("limits", i.Policy.limits())
+		}
+		p.row("timestamps", fmt.Sprintf("receive: %s, transmit: %s, by %s", i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy))
+		p.counters("xdp", &i.XDP)
+		p.counters("afxdp", &i.AFXDP)
 	}
-	if r.Socket != nil && r.Clock != nil {
-		lines = append(lines, fmt.Sprintf("UDP socket: port %d", r.Socket.Port))
-		row("clock", r.Clock.Text())
-		counters("socket", &r.Socket.Counters)
+	if r.Socket != nil {
+		p.heading(fmt.Sprintf("UDP socket: port %d", r.Socket.Port))
+		p.counters("socket", &r.Socket.Counters)
 	}
 	if r.Filter != nil && len(r.Filter.Dropped) > 0 {
-		lines = append(lines, "filter in front of the time daemon")
-		row("dropped", list(r.Filter.Dropped))
+		p.heading("filter in front of the time daemon")
+		p.row("dropped", list(r.Filter.Dropped))
 	}
-	for _, p := range r.Peers {
-		lines = append(lines, "peer "+p.Address)
-		row("measurement", p.Measurement.text())
-		row("sent", fmt.Sprint(p.Sent))
-		row("received", list(p.Received))
+	for _, peer := range r.Peers {
+		p.heading("peer " + peer.Address)
+		p.row("measurement", peer.Measurement.text())
+		p.row("sent", fmt.Sprint(peer.Sent))
+		p.row("received", list(peer.Received))
 	}
 	if r.Keys > 0 {
-		lines = append(lines, fmt.Sprintf("symmetric keys: %d", r.Keys))
+		p.heading(fmt.Sprintf("symmetric keys: %d", r.Keys))
 	}
 	if r.NTS != nil {
-		lines = append(lines, fmt.Sprintf("NTS: TCP port %d, with a certificate until %s", r.NTS.Port, r.NTS.CertificateExpires.Format(time.DateOnly)))
-		row("connections", list(r.NTS.Connections))
+		p.heading(fmt.Sprintf("NTS: TCP port %d, with a certificate until %s", r.NTS.Port, r.NTS.CertificateExpires.Format(time.DateOnly)))
+		p.row("connections", list(r.NTS.Connections))
 	}
-	if len(lines) == 0 {
-		lines = append(lines, "not attached to any interface (looked in "+r.PinDir+")")
+	return p.String()
+}
+
+func (r *Report) summarise(p *page) {
+	health := map[bool]string{true: "healthy", false: "not healthy"}[r.Healthy]
+	if r.Daemon != nil {
+		p.heading(fmt.Sprintf("xdpntp %s, up %s: %s", r.Daemon.Version, duration(r.Daemon.Uptime).Round(time.Second), health))
 	} else {
-		lines = append(lines, fmt.Sprintf("about %.0f clients in the last minute or two", r.Clients))
+		p.heading(fmt.Sprintf("xdpntp %s, and no daemon answers: %s", build.Version, health))
 	}
-	for i := range lines {
-		lines[i] = text.Line(lines[i])
+	if r.Clock.State == Synchronised {
+		p.row("problem", r.Problem)
 	}
-	return strings.Join(lines, "\n") + "\n"
+	for _, warning := range r.Warnings {
+		p.row("warning", warning)
+	}
+	p.row("clock", r.Clock.Text())
+	p.row("requests", fmt.Sprintf("%.0f a second, from about %.0f clients in the last minute or two", r.Rate, r.Clients))
+	switch {
+	case r.Policy == nil:
+		return
+	case r.Daemon != nil:
+		p.row("rules", r.Daemon.Serving)
+	default:
+		p.row("rules", r.Policy.rules())
+	}
+	p.row("limits", r.Policy.limits())
+}
+
+func (p *Policy) rules() string {
+	if p.AllowRules+p.DenyRules == 0 {
+		return "everyone"
+	}
+	return fmt.Sprintf("%d to allow and %d to deny; `xdpntp access` asks them", p.AllowRules, p.DenyRules)
+}
+
+func (p *Policy) limits() string {
+	var parts []string
+	if p.RateLimit > 0 {
+		parts = append(parts, fmt.Sprintf("%g requests a second for each /%d or /%d, burst %d, leak %g, kisses %g",
+			p.RateLimit, p.Prefix4, p.Prefix6, p.RateBurst, p.RateLeak, p.RateKiss))
+	}
+	if p.MaxReplies > 0 {
+		parts = append(parts, fmt.Sprintf("%.0f a second in all", p.MaxReplies))
+	}
+	if p.DropControl {
+		parts = append(parts, "modes 6 and 7 are dropped")
+	}
+	return cmp.Or(strings.Join(parts, "; "), "none")
 }
 
 func (i *Interface) process() string {

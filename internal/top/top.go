@@ -28,8 +28,10 @@ type Report struct {
 // Client is one address, or the first of a prefix that counts as one client.
 type Client struct {
 	Address netip.Addr `json:"address"`
-	Rate    float64    `json:"requests_per_second"`
-	Refused float64    `json:"refused_per_second"`
+	// Prefix is all that counts as this client.
+	Prefix  netip.Prefix `json:"prefix"`
+	Rate    float64      `json:"requests_per_second"`
+	Refused float64      `json:"refused_per_second"`
 	// Samples is how many requests the rates rest on.
 	Samples int `json:"samples"`
 	// Version and Mode are the last sample's.
@@ -38,7 +40,7 @@ type Client struct {
 }
 
 // Watch reports on the coming interval, or on as much of it as the context lasts.
-func Watch(ctx context.Context, tables *maps.Shared, interval time.Duration, limit int) *Report {
+func Watch(ctx context.Context, tables *maps.Set, interval time.Duration, limit int) *Report {
 	start, read := time.Now(), tables.Sampled()
 	clients := make(map[netip.Addr]Client)
 	for left := interval; left > 0 && ctx.Err() == nil; left = interval - time.Since(start) {
@@ -58,7 +60,12 @@ func Watch(ctx context.Context, tables *maps.Shared, interval time.Duration, lim
 	}
 
 	r := &Report{Seconds: time.Since(start).Seconds(), Distinct: tables.Clients(sysclock.Now().TAI), Clients: []Client{}}
+	policy, known := tables.InForce()
+	if !known {
+		policy.Prefix4, policy.Prefix6 = 32, 128
+	}
 	for _, c := range clients {
+		c.Prefix = netip.PrefixFrom(c.Address, map[bool]int{true: policy.Prefix4, false: policy.Prefix6}[c.Address.Is4()])
 		c.Rate, c.Refused = c.Rate/r.Seconds, c.Refused/r.Seconds
 		r.Rate, r.Clients = r.Rate+c.Rate, append(r.Clients, c)
 	}
@@ -67,13 +74,29 @@ func Watch(ctx context.Context, tables *maps.Shared, interval time.Duration, lim
 	return r
 }
 
-// Text renders the report for a person.
-func (r *Report) Text() string {
-	var out strings.Builder
-	fmt.Fprintf(&out, "%.0f requests a second; about %.0f clients in the last minute or two\n\n", r.Rate, r.Distinct)
-	fmt.Fprintf(&out, "%-28s %12s %12s %8s  %s\n", "CLIENT", "REQUESTS/S", "REFUSED/S", "SAMPLES", "KIND")
-	for _, c := range r.Clients {
-		fmt.Fprintf(&out, "%-28s %12.1f %12.1f %8d  v%d %s\n", c.Address, c.Rate, c.Refused, c.Samples, c.Version, c.Mode)
+func (c *Client) name() string {
+	if c.Prefix.IsSingleIP() {
+		return c.Address.String()
 	}
-	return out.String()
+	return c.Prefix.String()
+}
+
+// Text renders the report for a person, in up to so many lines and columns; 0 is any number.
+func (r *Report) Text(rows, columns int) string {
+	width := len("CLIENT")
+	for _, c := range r.Clients {
+		width = max(width, len(c.name()))
+	}
+	lines := []string{
+		fmt.Sprintf("%.0f requests a second; about %.0f clients in the last minute or two", r.Rate, r.Distinct), "",
+		fmt.Sprintf("%-*s %10s %10s %7s %s", width, "CLIENT", "REQUESTS/S", "REFUSED/S", "SAMPLES", "KIND"),
+	}
+	for _, c := range r.Clients {
+		lines = append(lines, fmt.Sprintf("%-*s %10.1f %10.1f %7d v%d %s", width, c.name(), c.Rate, c.Refused, c.Samples, c.Version, c.Mode))
+	}
+	lines = lines[:min(len(lines), cmp.Or(rows, len(lines)))]
+	for i, line := range lines {
+		lines[i] = line[:min(len(line), cmp.Or(columns, len(line)))]
+	}
+	return strings.Join(lines, "\n")
 }

@@ -1,12 +1,90 @@
 groups:
   - name: xdpntp
     rules:
+      # A target counts as ours by its job's name, or by what it once exported.
+      - alert: XdpntpDown
+        expr: up == 0 and on (job, instance) (up{job="xdpntp"} or max_over_time(xdpntp_healthy[7d]))
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: xdpntp does not answer Prometheus. With persist, XDP serves only until the holdover ends.
+
+      - alert: XdpntpNotScraped
+        expr: absent(xdpntp_healthy)
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Prometheus has no metrics from any xdpntp.
+
       - alert: XdpntpUnsynchronised
         expr: xdpntp_healthy == 0
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: xdpntp is not serving synchronised time. Its log says why.
+          summary: xdpntp is not serving synchronised time. xdpntp status says why.
+
+      - alert: XdpntpNoTraffic
+        expr: sum by (job, instance) (rate(xdpntp_responses_total[5m])) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: xdpntp has answered nobody. Look at the routes, the access rules and the pool's score.
+
+      - alert: XdpntpReloadFailed
+        expr: xdpntp_reload_successful == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A reload was refused, and the old settings are in force. xdpntp status says why.
+
+      - alert: XdpntpInterfaceNotServed
+        expr: xdpntp_interface_served == 0 or xdpntp_interface_link_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A configured interface is missing, is down, or has no XDP program.
+
+      - alert: XdpntpWorkersMissing
+        expr: xdpntp_workers_missing > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Some receive queues have no worker. The log says why.
+
+      - alert: XdpntpCapReached
+        expr: sum by (job, instance) (rate(xdpntp_dropped_total{reason="over_cap"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: max-replies is turning clients away.
+
+      - alert: XdpntpSendFailures
+        expr: |
+          sum by (job, instance) (rate(xdpntp_dropped_total{reason="send_failed"}[5m]))
+          > 0.001 * sum by (job, instance) (rate(xdpntp_responses_total{path!="xdp"}[5m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Replies cannot be sent. The transmit ring is full, or a route or the firewall refuses them.
+
+      - alert: XdpntpNTSRequestsRefused
+        expr: |
+          sum by (job, instance) (rate(xdpntp_events_total{event="nak_sent"}[5m]))
+          > 0.1 * sum by (job, instance) (rate(xdpntp_events_total{event="nts_verified"}[5m])) + 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Many NTS cookies do not open. The cookie keys may be lost, or differ between servers.
+
+      # Scanners fail a handshake now and then.
+      - alert: XdpntpNTSKeyEstablishmentFailing
+        expr: |
+          sum by (job, instance) (rate(xdpntp_nts_connections_total{result=~"tls_failed|busy|evicted|bad_token"}[5m]))
+          > sum by (job, instance) (rate(xdpntp_nts_connections_total{result=~"ok|pool"}[5m])) + 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Most NTS key establishment fails. Look at the certificate, the limits and the pool's token.
 
       - alert: XdpntpClockStateStale
         expr: xdpntp_clock_state_age_seconds > 60
@@ -47,10 +125,10 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Workers miss over 1% of their requests, so interleaved and authenticated clients suffer.
+          summary: Workers miss over 1% of their requests, so interleaved clients get XDP's timestamps and authenticated ones may get no reply.
 
       - alert: XdpntpCertificateExpiring
         expr: xdpntp_nts_certificate_expiry_timestamp_seconds - time() < 7 * 86400
         labels: {severity: warning}
         annotations:
-          summary: The NTS certificate expires within a week.
+          summary: An NTS certificate expires within a week.

@@ -1,0 +1,21 @@
+// Package build says which xdpntp this is.
+package build
+
+import "runtime/debug"
+
+// Version is read from the next line by the Makefile, for the packages.
+const Version = "0.1.0"
+
+// Commit returns the start of the commit's hash, or "" if the build does not say.
+func Commit() string {
+	info, ok := debug.ReadBuildInfo()
+	if !ok {
+		return ""
+	}
+	for _, setting := range info.Settings {
+		if setting.Key == "vcs.revision" {
+			return setting.Value[:min(len(setting.Value), 12)]
+		}
+	}
+	return ""
+}

@@ -1,0 +1,93 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/certs"
+	"xdpntp/internal/config"
+	"xdpntp/internal/keys"
+	"xdpntp/internal/nts"
+)
+
+// files is what a configuration's key, certificate and token files come to.
+type files struct {
+	keys         *keys.File
+	certificates []certificate
+	tokens       nts.Tokens
+	warnings     []string
+}
+
+type certificate struct {
+	*certs.Pair
+	chainPath, keyPath string
+	// stamp changes when either file does.
+	stamp  string
+	looked time.Time
+}
+
+// readFiles is how `validate`, `serve` and a reload all read them. It changes nothing.
+func readFiles(c *config.Config) (f files, err error) {
+	err = f.readKeys(c)
+	if err != nil || len(c.NTSCerts) == 0 {
+		return f, err
+	}
+	for i, chainPath := range c.NTSCerts {
+		next := certificate{chainPath: chainPath, keyPath: c.NTSKeys[i], looked: time.Now()}
+		next.stamp = next.stampNow()
+		next.Pair, err = certs.Read(next.chainPath, next.keyPath)
+		if err != nil {
+			return f, fmt.Errorf("the NTS certificate: %w", err)
+		}
+		f.certificates = append(f.certificates, next)
+		f.warnings = append(f.warnings, next.Warnings(time.Now())...)
+	}
+	if c.NTSPoolTokens != "" {
+		f.tokens, err = nts.ReadTokens(c.NTSPoolTokens)
+		if err != nil {
+			return f, fmt.Errorf("nts-pool-tokens: %w", err)
+		}
+		if len(f.tokens) == 0 {
+			f.warnings = append(f.warnings, c.NTSPoolTokens+" has no token, so no NTS pool is served")
+		}
+	}
+	return f, nts.CheckStore(c.StateDir)
+}
+
+func (f *files) readKeys(c *config.Config) (err error) {
+	if c.Keys != "" {
+		f.keys, err = keys.Read(c.Keys)
+		if err != nil {
+			return fmt.Errorf("keys: %w", err)
+		}
+		f.warnings = f.keys.Warnings()
+	}
+	for _, t := range slices.Concat(c.Peers, c.Broadcasts) {
+		if t.KeyID != 0 && f.keys.Key(t.KeyID) == nil {
+			return fmt.Errorf("%s is to use key %d, which no --keys file has", t.Address.Addr(), t.KeyID)
+		}
+	}
+	return nil
+}
+
+func (c *certificate) stampNow() (stamp string) {
+	for _, path := range []string{c.chainPath, c.keyPath} {
+		var info unix.Stat_t
+		_ = unix.Stat(path, &info)                          // a file that is gone has a stamp of zeros
+		stamp += fmt.Sprint(info.Ino, info.Ctim, info.Size) // a chmod counts too
+	}
+	return stamp
+}
+
+// better returns the pair to serve when next is to replace old, and why that is not next.
+func better(old, next *certs.Pair, now time.Time) (*certs.Pair, error) {
+	faults := next.Faults(now)
+	if len(faults) > 0 && len(old.Faults(now)) == 0 {
+		return old, errors.New(faults[0])
+	}
+	return next, nil
+}

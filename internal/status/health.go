@@ -1,0 +1,114 @@
+package status
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"xdpntp/internal/clock"
+)
+
+// Conclude fills in what follows from the rest of the report.
+func (r *Report) Conclude() {
+	if r.Interfaces == nil {
+		r.Interfaces = []Interface{}
+	}
+	if r.Clock == nil && len(r.Interfaces) > 0 {
+		r.Clock = &r.Interfaces[0].Clock
+	}
+	if r.Policy == nil && len(r.Interfaces) > 0 {
+		r.Policy = r.Interfaces[0].Policy
+	}
+	r.Problem = r.problem()
+	r.Healthy = r.Problem == ""
+	r.Warnings = r.warnings()
+}
+
+// problem says why clients get no synchronised time, or "".
+func (r *Report) problem() string {
+	serves := func(i Interface) bool { return i.LinkUp && !i.Idle && i.Clock.State == Synchronised }
+	byXDP := slices.ContainsFunc(r.Interfaces, serves)
+	switch {
+	case r.Clock == nil:
+		return "no interface is being served"
+	case r.NTS != nil && r.Socket == nil && r.MissingWorkers() > 0:
+		return "NTS requests are dropped: a queue has no worker, and the UDP port is not ours"
+	case byXDP:
+		return ""
+	case r.Clock.State != Synchronised:
+		return fmt.Sprintf("the clock is %s (%s): %s", r.Clock.State, r.Clock.Condition, r.Clock.Detail)
+	case len(r.Interfaces) > 0 && !slices.ContainsFunc(r.Interfaces, func(i Interface) bool { return i.LinkUp }):
+		return "every interface's link is down"
+	case r.Socket == nil, len(r.Interfaces) == 0 && r.Daemon.lacksEveryInterface():
+		return "no interface is being served"
+	}
+	return ""
+}
+
+// lacksEveryInterface means that not even the socket can be reached by one that is configured.
+func (d *Daemon) lacksEveryInterface() bool {
+	return d != nil && len(d.Unserved) > 0 && !slices.ContainsFunc(d.Unserved, func(u Unserved) bool { return u.Exists })
+}
+
+func (r *Report) warnings() (warnings []string) {
+	warn := func(warning string) { warnings = append(warnings, warning) }
+	if r.Clock != nil && r.Clock.Condition == clock.Holdover {
+		warn("in holdover: " + r.Clock.Detail)
+	}
+	if missing := r.MissingWorkers(); missing > 0 {
+		warn(fmt.Sprintf("%d queue(s) have no worker; the log says why", missing))
+	}
+	for _, i := range r.Interfaces {
+		if !i.LinkUp {
+			warn(i.Name + "'s link is down")
+		}
+	}
+	if r.Daemon == nil {
+		return warnings
+	}
+	for _, u := range r.Daemon.Unserved {
+		warn(u.Name + " is not served: " + u.Reason)
+	}
+	if !r.Daemon.Reload.OK {
+		warn("the last reload was refused, and the old settings are in force: " + r.Daemon.Reload.Error)
+	}
+	if keys := r.Daemon.Reload.NeedRestart; len(keys) > 0 {
+		warn("these settings change only at a restart: " + strings.Join(keys, ", "))
+	}
+	return warnings
+}
+
+// MissingWorkers returns how many queues lack a worker, on all interfaces.
+func (r *Report) MissingWorkers() (n int) {
+	for _, i := range r.Interfaces {
+		n += i.MissingWorkers
+	}
+	return n
+}
+
+// Packets returns how many NTP packets have come for this host.
+func (r *Report) Packets() (n uint64) {
+	all := []*Counters{r.Filter}
+	if r.Socket != nil {
+		all = append(all, &r.Socket.Counters)
+	}
+	for i := range r.Interfaces {
+		all = append(all, &r.Interfaces[i].XDP)
+	}
+	for _, c := range all {
+		n += c.packets()
+	}
+	return n
+}
+
+func (c *Counters) packets() (n uint64) {
+	if c == nil {
+		return 0
+	}
+	for _, modes := range c.Arrivals {
+		for _, count := range modes {
+			n += count
+		}
+	}
+	return n
+}
