@@ -5,6 +5,7 @@ run:
     - vm
     - release
     - manual
+    - peers
 linters:
   default: standard
   enable:

@@ -4,7 +4,7 @@ BPF_CFLAGS := -O2 -g -mcpu=v3 -Wall -Wextra -Werror -I/usr/include/$(shell uname
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
-export VERSION := $(shell sed -n 's/^const version = "\(.*\)"/\1/p' cmd/xdpntp/version.go)
+export VERSION := $(shell sed -n 's/^const Version = "\(.*\)"/\1/p' internal/build/build.go)
 
 PREFIX ?= /usr/local
 SYSCONFDIR ?= /etc
@@ -15,7 +15,7 @@ export CGO_ENABLED := 0
 # Only the test programs do: everything is built as the user.
 LAB := $(if $(filter 0,$(shell id -u)),,sudo )env XDPNTP_BIN=$(CURDIR)/xdpntp XDPNTP_TOOLS=$(CURDIR)/.tools
 
-.PHONY: all build install uninstall package demo test test-release test-vm bench soak fuzz generate lint check-api tools clean
+.PHONY: all build install uninstall package demo test test-release test-peers test-vm bench soak fuzz generate lint check-api tools clean
 
 all: build dist/share
 
@@ -79,11 +79,18 @@ test-release: build tools package
 	rm -rf .tools/clone
 	go test -count=1 -tags release -exec '$(LAB)' ./test/release
 
+# Debian sid's daemons change from week to week, so CI does not run this.
+test-peers: build tools
+	@scripts/apt-unpack-suite .tools/sid-chrony sid amd64 programs chrony
+	@scripts/apt-unpack-suite .tools/sid-ntpd-rs sid amd64 programs ntpd-rs
+	go test -count=1 -v -tags peers -exec '$(LAB)' ./test/peers
+
 test-vm: build tools
 	@scripts/apt-install cpio xz-utils gcc-12 libelf1 systemd procps
 	@scripts/apt-unpack .tools ntpsec linuxptp systemd-timesyncd
 	@scripts/vm-kernels .tools/vm
-	@scripts/apt-unpack-suite .tools/vm/qemu trixie amd64 programs qemu-system-x86 qemu-system-arm
+	@scripts/apt-unpack-suite .tools/vm/qemu trixie amd64 programs qemu-system-x86 qemu-system-arm qemu-user
+	GOARCH=arm64 go test -exec $(CURDIR)/.tools/vm/qemu/usr/bin/qemu-aarch64 ./internal/siv
 	@scripts/apt-unpack-suite .tools/vm/newest trixie-backports amd64 kernel linux-image-amd64
 	@scripts/apt-unpack-suite .tools/vm/arm64 trixie arm64 kernel linux-image-arm64
 	@scripts/apt-unpack-suite .tools/vm/arm64-tools trixie arm64 programs chrony linuxptp
@@ -106,11 +113,16 @@ fuzz:
 	done
 
 # The last release, and the other NTP programs that the tests and the benchmark run.
-tools:
+tools: .tools/readonly_clock.so
 	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin git nftables iptables debian-archive-keyring
 	@scripts/last-release .tools/release
 	@scripts/apt-unpack .tools chrony rdate ntpsec-ntpdig python3-ntp
 	@scripts/apt-unpack-suite .tools/trixie trixie amd64 programs chrony ntpd-rs
+
+.tools/readonly_clock.so: test/lab/readonly_clock.c
+	@scripts/apt-install gcc libc6-dev
+	mkdir -p .tools
+	gcc -Wall -Wextra -Werror -shared -fPIC -o $@ $<
 
 # Rebuilds the committed BPF objects and their Go bindings.
 generate:
@@ -121,7 +133,7 @@ generate:
 	GOBIN=$(CURDIR)/.tools go install $(GOLANGCI_LINT)
 
 lint: .tools/golangci-lint
-	go vet -tags vm,release,manual ./...
+	go vet -tags vm,release,manual,peers ./...
 	GOARCH=arm64 go build ./...
 	.tools/golangci-lint run ./...
 
@@ -132,7 +144,8 @@ lint: .tools/golangci-lint
 check-api: .tools/apidiff
 	@scripts/last-release .tools/release
 	cd .tools/release/source && ../../apidiff -m -w ../api xdpntp 2>/dev/null
-	.tools/apidiff -m -incompatible .tools/release/api xdpntp 2>/dev/null >.tools/release/broken
+	.tools/apidiff -m -w .tools/release/api-now xdpntp 2>/dev/null
+	.tools/apidiff -m -incompatible .tools/release/api .tools/release/api-now 2>/dev/null >.tools/release/broken
 	@! grep . .tools/release/broken
 
 clean:

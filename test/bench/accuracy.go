@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"xdpntp/internal/client"
 	"xdpntp/test/lab"
-	"xdpntp/test/load"
 )
 
 // probe is a client whose clock is the server's, so that any offset is error.
@@ -19,19 +19,31 @@ type probe struct {
 	offsets, delays []time.Duration
 }
 
-func (p *probe) ask() {
-	if m := p.client.Ask(); m.Interleaved == p.interleaved {
-		p.offsets, p.delays = append(p.offsets, m.Offset().Abs()), append(p.delays, m.Delay())
+func (p *probe) ask() { p.note(p.client.Ask()) }
+
+// try is ask for a server that may not answer.
+func (p *probe) try() {
+	m, err := p.client.Try()
+	if err == nil {
+		p.note(m)
 	}
 }
 
-func (p *probe) row() string {
-	micros := func(values []time.Duration, fraction float64) string {
-		if len(values) == 0 {
-			return "no replies"
-		}
-		return fmt.Sprintf("%.2f µs", float64(quantile(values, fraction))/1e3)
+func (p *probe) note(m client.Measurement) {
+	if m.Interleaved == p.interleaved {
+		p.offsets = append(p.offsets, m.Offset().Abs())
+		p.delays = append(p.delays, m.Delay())
 	}
+}
+
+func micros(values []time.Duration, fraction float64) string {
+	if len(values) == 0 {
+		return "no replies"
+	}
+	return fmt.Sprintf("%.2f µs", float64(quantile(values, fraction))/1e3)
+}
+
+func (p *probe) row() string {
 	return fmt.Sprintf("%s\t%s\t%s\t%s\t%s", p.name, micros(p.offsets, 0.5), micros(p.offsets, 0.99), micros(p.delays, 0.5), micros(p.delays, 0.99))
 }
 
@@ -49,16 +61,26 @@ func likeANIC(w *lab.Wire) {
 	}
 }
 
-var contenders = []struct {
+type contender struct {
 	name  string
 	start server
-}{{"chronyd", chronyd()}, {"xdpntp", xdpntp()}}
+}
+
+var contenders = []contender{{"chronyd", chronyd("")}, {"xdpntp", xdpntp()}, {"xdpntp, by XDP", xdpntp("--interleaved", "xdp")}}
+
+// contendersIn leaves the last out of basic mode, where it is the one before.
+func contendersIn(mode string) []contender {
+	if mode == "basic" {
+		return contenders[:2]
+	}
+	return contenders
+}
 
 func (b *bench) accuracy() {
 	const turns, perTurn, pause = 20, 100, 200 * time.Microsecond
 	var probes []*probe
 	for _, mode := range []string{"basic", "interleaved", "interleaved, veth left alone"} {
-		for _, s := range contenders {
+		for _, s := range contendersIn(mode) {
 			w := b.Wire()
 			if !strings.HasSuffix(mode, "alone") {
 				likeANIC(w)
@@ -86,26 +108,4 @@ func (b *bench) accuracy() {
 		lines = append(lines, p.row())
 	}
 	table(fmt.Sprintf("A lone client with kernel timestamps and the server's own clock: %d exchanges", turns*perTurn), probeHeader, lines)
-}
-
-// underLoad has a polite client on the other core while the load has the server's.
-func (b *bench) underLoad() {
-	const exchanges = 1000
-	var lines []string
-	for _, mode := range []string{"basic", "interleaved"} {
-		for _, s := range contenders {
-			w := b.Wire()
-			flood := load.New(w, load.Shape{})
-			s.start(b, w)
-			p := &probe{name: s.name + ", " + mode, interleaved: mode != "basic"}
-			p.client = w.Client.NTP(w.Server4, p.interleaved)
-			flood.Run([]int{b.cpu}, time.Minute, func() {
-				for deadline := time.Now().Add(5 * time.Second); len(p.offsets) < exchanges && time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-					p.ask()
-				}
-			})
-			lines = append(lines, p.row())
-		}
-	}
-	table("The same client while basic requests fill the server's core", probeHeader, lines)
 }

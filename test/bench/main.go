@@ -1,4 +1,4 @@
-// Command bench measures xdpntp beside chronyd and a bare reflector, in one run.
+// Command bench measures xdpntp beside chronyd, ntpd-rs and a bare reflector, in one run.
 // docs/performance.md has the method.
 package main
 
@@ -25,8 +25,10 @@ type bench struct {
 	// other is another, if there is one.
 	other  int
 	rounds int
-	window time.Duration
-	only   *regexp.Regexp
+	// clients is how many NTS sessions take turns.
+	clients int
+	window  time.Duration
+	only    *regexp.Regexp
 	// release adds the last release's binary, and settingUpRelease is set while that is being started.
 	release, settingUpRelease bool
 }
@@ -35,6 +37,7 @@ func main() {
 	var b bench
 	flag.IntVar(&b.rounds, "rounds", 15, "measurements per row")
 	flag.DurationVar(&b.window, "window", 300*time.Millisecond, "length of each measurement")
+	flag.IntVar(&b.clients, "nts-clients", 10_000, "NTS clients, each with keys of its own")
 	flag.BoolVar(&b.release, "release", false, "measure the last release beside this build")
 	only := flag.String("only", "", "run only the rows and sections that match this `regexp`")
 	flag.Parse()
@@ -46,13 +49,16 @@ func main() {
 		if b.rounds < 1 || b.rounds > 100 || b.window <= 0 || b.window > time.Minute {
 			l.Must(errors.New("use 1 to 100 rounds, of up to a minute each"))
 		}
+		if b.clients < 1 || b.clients > 1<<16 {
+			l.Must(errors.New("use 1 to 65536 NTS clients"))
+		}
 		b.chooseCPU()
 		fmt.Println(b.machine())
 		b.throughput()
 		for _, section := range []struct {
 			name string
 			run  func()
-		}{{"two cores", b.twoCores}, {"other traffic", b.otherTraffic}, {"accuracy", b.accuracy}, {"under load", b.underLoad}, {"idle", b.idle}} {
+		}{{"two cores", b.twoCores}, {"other traffic", b.otherTraffic}, {"accuracy", b.accuracy}, {"open loop", b.openLoop}, {"idle", b.idle}} {
 			if b.only.MatchString(section.name) {
 				section.run()
 			}
@@ -75,7 +81,10 @@ func (b *bench) chooseCPU() {
 }
 
 // pin confines a server to the benchmark's CPU.
-func (b *bench) pin(p *lab.Process) { b.Must(lab.Confine(p.PID(), lab.OneCPU(b.cpu))) }
+func (b *bench) pin(p *lab.Process) *lab.Process {
+	b.Must(lab.Confine(p.PID(), lab.OneCPU(b.cpu)))
+	return p
+}
 
 func (b *bench) machine() string {
 	var name unix.Utsname

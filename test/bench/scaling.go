@@ -7,6 +7,7 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/test/expect"
@@ -45,6 +46,12 @@ func (b *bench) otherTraffic() {
 	bare, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, License: "MIT", Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()}})
 	b.Must(err)
 	defer bare.Close()
+	// The test runner takes milliseconds to start a program that is attached nowhere.
+	w.Client.Do(func() error {
+		attached, err := link.AttachXDP(link.XDPOptions{Program: bare, Interface: w.Client.Link(w.Name).Attrs().Index})
+		b.Cleanup(func() { attached.Close() })
+		return err
+	})
 
 	p := w.Packet(w.Server4, make([]byte, 64))
 	udp, tcp := p.Frame(), p.Frame()

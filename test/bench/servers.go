@@ -6,47 +6,62 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
 
 // server starts something that answers on a wire.
-type server func(*bench, *lab.Wire)
+type server func(*bench, *lab.Wire) *lab.Process
 
-func nothing(*bench, *lab.Wire) {}
+func nothing(*bench, *lab.Wire) *lab.Process { return nil }
 
 func xdpntp(args ...string) server {
-	return func(b *bench, w *lab.Wire) {
-		serve := w.Serve
+	return func(b *bench, w *lab.Wire) *lab.Process {
 		if b.settingUpRelease {
-			serve = w.ServeLastRelease
+			return b.pin(w.ServeLastRelease(args...))
 		}
-		b.pin(serve(args...))
+		return b.pin(w.Serve(append(args, "--nts-handshakes", "1000000")...))
 	}
 }
 
 // withManyRules denies the upper half of each client's /64, so that every search ends elsewhere.
-func withManyRules(b *bench, w *lab.Wire) {
+func withManyRules(b *bench, w *lab.Wire) *lab.Process {
 	var rules strings.Builder
 	for n := range 100_000 {
 		fmt.Fprintf(&rules, "\"2001:db8:%x:%x:8000::/65\",", 0x8000+n>>16, n&0xffff)
 	}
-	xdpntp("--config", b.File("rules.toml", "deny = ["+rules.String()+"]"))(b, w)
+	return xdpntp("--config", b.File("rules.toml", "deny = ["+rules.String()+"]"))(b, w)
 }
 
-// chronyd is given what it needs to do its best: memory for every client, and
-// socket buffers that hold all the requests in flight.
-func chronyd(directives ...string) server {
-	return func(b *bench, w *lab.Wire) {
-		c := w.Server.Reference(append([]string{"clientloglimit 268435456"}, directives...)...)
-		b.pin(c.Process)
-		process, err := unix.PidfdOpen(c.PID(), 0)
-		b.Must(err)
-		defer unix.Close(process)
-		for theirs := range 32 {
-			if fd, err := unix.PidfdGetfd(process, theirs, 0); err == nil {
-				_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20) // not all are sockets
-				unix.Close(fd)
-			}
+// chronyd has memory for every client.
+func chronyd(suite string, directives ...string) server {
+	return func(b *bench, w *lab.Wire) *lab.Process {
+		c := w.Server.ChronydOf(suite, append([]string{"local stratum 1", "allow", "clientloglimit 268435456"}, directives...)...)
+		return b.pin(b.growBuffers(c.Process))
+	}
+}
+
+func ntpdRS(config string) server {
+	return func(b *bench, w *lab.Wire) *lab.Process {
+		p := w.Server.NTPdRS("trixie", config+`
+			server = [{listen = "0.0.0.0:123"}]
+			synchronization = {local-stratum = 1}`)
+		expect.Reply(w.Client, w.Client.NTP(w.Server4, false), expect.Synchronised)
+		return b.pin(b.growBuffers(p))
+	}
+}
+
+// growBuffers lets a server's sockets hold all the requests in flight.
+func (b *bench) growBuffers(p *lab.Process) *lab.Process {
+	process, err := unix.PidfdOpen(p.PID(), 0)
+	b.Must(err)
+	defer unix.Close(process)
+	for theirs := range 32 {
+		fd, err := unix.PidfdGetfd(process, theirs, 0)
+		if err == nil {
+			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20) // not all are sockets
+			unix.Close(fd)
 		}
 	}
+	return p
 }

@@ -3,11 +3,9 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
-	"xdpntp/internal/client"
 	"xdpntp/internal/ntp"
 	"xdpntp/test/lab"
 	"xdpntp/test/load"
@@ -17,55 +15,60 @@ type row struct {
 	name   string
 	server server
 	// nts, if set, gives the server instead.
-	nts   func(cert, key, state string) server
+	nts   ntsServer
 	shape load.Shape
-	// versus names the chronyd row to compare with.
-	versus string
+	// peerIn is the kind of load for which this is another server, and versus the kind
+	// whose fastest other server to compare with.
+	peerIn, versus string
 	// unreleased means that the last release lacks the setting.
 	unreleased bool
 	// releaseOf is set in a row for the last release: it is this build's row of the same load.
 	releaseOf *row
 
-	wire      *lab.Wire
-	load      *load.Load
-	rates     []float64
-	bad, lost uint64
+	wire       *lab.Wire
+	load       *load.Load
+	rates      []float64
+	bad, lost  uint64
+	handshakes string
 }
 
 const (
-	reflector          = "bare reflector"
-	chronydBasic       = "chronyd, basic"
-	chronydInterleaved = "chronyd, interleaved"
-	chronydNTS         = "chronyd, NTS"
+	reflector             = "bare reflector"
+	basic, paired, secure = "basic", "interleaved", "NTS"
 )
 
 func rows() []*row {
 	interleaved := load.Shape{Interleaved: true}
-	v5 := load.Shape{Replay: ntp.AppendDraft((&ntp.Association{Version: 5}).Request().Append(nil))}
+	v5 := load.Shape{Replays: [][]byte{ntp.AppendDraft((&ntp.Association{Version: 5}).Request().Append(nil))}}
 	// The limits are high enough for every request to be answered, after all the work of judging it.
 	limits := []string{"--rate-limit", "10000", "--rate-burst", "10000", "--allow", "198.18.0.0/15", "--allow", "2001:db8::/32", "--deny", "198.18.9.0/24"}
 	return []*row{
 		{name: reflector, server: nothing, shape: load.Shape{Reflected: true}},
-		{name: chronydBasic, server: chronyd()},
-		{name: "basic", server: xdpntp(), versus: chronydBasic},
-		{name: "basic, IPv6", server: xdpntp(), shape: load.Shape{IPv6: true}, versus: chronydBasic},
-		{name: "basic, NTPv5", server: xdpntp(), shape: v5, versus: chronydBasic},
-		{name: "basic, generic XDP", server: xdpntp("--xdp-mode", "generic"), versus: chronydBasic},
-		{name: "basic, UDP socket", server: xdpntp("--xdp-mode", "off"), versus: chronydBasic},
-		{name: "basic, by the host's routes", server: xdpntp("--reply-path", "route"), versus: chronydBasic, unreleased: true},
-		{name: "rules and limits", server: xdpntp(limits...), versus: chronydBasic},
-		{name: "rules and limits, 1 thousand sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e3}, versus: chronydBasic},
-		{name: "rules and limits, 1 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e6}, versus: chronydBasic},
-		{name: "rules and limits, 10 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e7}, versus: chronydBasic},
-		{name: "100,000 rules", server: withManyRules, shape: load.Shape{IPv6: true, Sources: 1e5, Scattered: true}, versus: chronydBasic},
-		{name: chronydInterleaved, server: chronyd(), shape: interleaved},
-		{name: "interleaved", server: xdpntp(), shape: interleaved, versus: chronydInterleaved},
-		{name: chronydNTS, nts: func(cert, key, _ string) server {
-			return chronyd("ntsservercert "+cert, "ntsserverkey "+key, "ntsprocesses 0")
-		}},
-		{name: "NTS", versus: chronydNTS, nts: func(cert, key, state string) server {
-			return xdpntp("--nts-cert", cert, "--nts-key", key, "--state-dir", state)
-		}},
+		{name: "chronyd, basic", server: chronyd(""), peerIn: basic},
+		{name: "trixie's chronyd, basic", server: chronyd("trixie"), peerIn: basic},
+		{name: "ntpd-rs, basic", server: ntpdRS(""), peerIn: basic},
+		{name: "basic", server: xdpntp(), versus: basic},
+		{name: "basic, IPv6", server: xdpntp(), shape: load.Shape{IPv6: true}, versus: basic},
+		{name: "basic, NTPv5", server: xdpntp(), shape: v5, versus: basic},
+		{name: "basic, generic XDP", server: xdpntp("--xdp-mode", "generic"), versus: basic},
+		{name: "basic, UDP socket", server: xdpntp("--xdp-mode", "off"), versus: basic},
+		{name: "basic, by the host's routes", server: xdpntp("--reply-path", "route"), versus: basic, unreleased: true},
+		{name: "rules and limits", server: xdpntp(limits...), versus: basic},
+		{name: "rules and limits, 1 thousand sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e3}, versus: basic},
+		{name: "rules and limits, 1 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e6}, versus: basic},
+		{name: "rules and limits, 10 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e7}, versus: basic},
+		{name: "100,000 rules", server: withManyRules, shape: load.Shape{IPv6: true, Sources: 1e5, Scattered: true}, versus: basic},
+		{name: "chronyd, interleaved", server: chronyd(""), shape: interleaved, peerIn: paired},
+		{name: "trixie's chronyd, interleaved", server: chronyd("trixie"), shape: interleaved, peerIn: paired},
+		{name: "interleaved, by workers", server: xdpntp(), shape: interleaved, versus: paired},
+		{name: "interleaved, by XDP", server: xdpntp("--interleaved", "xdp"), shape: interleaved, versus: paired, unreleased: true},
+		{name: "chronyd, NTS", nts: chronydNTS(""), peerIn: secure},
+		{name: "trixie's chronyd, NTS", nts: chronydNTS("trixie"), peerIn: secure},
+		{name: "trixie's chronyd, NTS with AEAD 30", nts: chronydNTS("trixie", "ntsaeads 30"), peerIn: secure},
+		{name: "ntpd-rs, NTS", nts: ntpdRSNTS, peerIn: secure},
+		{name: "NTS", nts: xdpntpNTS(), versus: secure},
+		{name: "NTS with AEAD 30", nts: xdpntpNTS("--nts-aeads", "30"), versus: secure, unreleased: true},
+		{name: "NTS with AEAD 17", nts: xdpntpNTS("--nts-aeads", "17"), versus: secure, unreleased: true},
 	}
 }
 
@@ -78,15 +81,7 @@ func (b *bench) setUp(r *row, w *lab.Wire) {
 		r.server(b, w)
 		return
 	}
-	// A server keeps no state for NTS, so one request serves for all. The loop
-	// cannot check an authenticator; a real client checks one first.
-	cert, key := w.Certificate()
-	r.nts(cert, key, b.Dir())(b, w)
-	session := w.Session(cert, 4)
-	w.Client.NTPWith(netip.AddrPortFrom(w.Server4, ntp.Port), client.Options{Version: 4, NTS: session}).Ask()
-	request, err := session.Sign((&ntp.Association{Version: 4}).Request().Append(nil))
-	b.Must(err)
-	r.load = load.New(w, load.Shape{Replay: request})
+	r.load = load.New(w, load.Shape{Replays: b.ntsRequests(r)})
 }
 
 // throughput measures the rows in turn, round after round, so that a slow spell
@@ -108,15 +103,18 @@ func (b *bench) throughput() {
 		}
 	}
 
-	medians := make(map[string]float64)
+	medians, fastest := make(map[string]float64), make(map[string]float64)
 	for _, r := range rows {
 		medians[r.name] = quantile(r.rates, 0.5)
+		if r.peerIn != "" {
+			fastest[r.peerIn] = max(fastest[r.peerIn], medians[r.name])
+		}
 	}
-	ratio := func(r *row, other string, scale float64, unit string) string {
-		if medians[other] == 0 {
+	ratio := func(r *row, other, scale float64, unit string) string {
+		if other == 0 {
 			return ""
 		}
-		return fmt.Sprintf("%.1f%s", scale*medians[r.name]/medians[other], unit)
+		return fmt.Sprintf("%.1f%s", scale*medians[r.name]/other, unit)
 	}
 	var (
 		lines  []string
@@ -126,15 +124,17 @@ func (b *bench) throughput() {
 	for _, r := range rows {
 		lines = append(lines, fmt.Sprintf("%s\t%.3f M\t%.3f–%.3f\t%.0f\t%s\t%s\t%d\t%d", r.name,
 			medians[r.name]/1e6, slices.Min(r.rates)/1e6, slices.Max(r.rates)/1e6, 1e9/medians[r.name],
-			ratio(r, r.versus, 1, " ×"), ratio(r, reflector, 100, "%"), r.bad, r.lost))
-		if faults += r.bad + r.lost; r.shape.Interleaved && r.versus != "" && r.releaseOf == nil {
+			ratio(r, fastest[r.versus], 1, " ×"), ratio(r, medians[reflector], 100, "%"), r.bad, r.lost))
+		faults += r.bad + r.lost
+		if r.versus == paired && r.releaseOf == nil && !r.unreleased {
 			c := r.wire.Server.Status().Interfaces[0].AFXDP
-			notes = fmt.Sprintf("  %d of xdpntp's %d interleaved replies got their own transmit timestamp.\n", min(c.Events["tx_stamp_software"], c.Responses.Interleaved.Total()), c.Responses.Interleaved.Total())
+			notes = fmt.Sprintf("  %d of the workers' %d interleaved replies got their own transmit timestamp.\n", min(c.Events["tx_stamp_software"], c.Responses.Interleaved.Total()), c.Responses.Interleaved.Total())
 		}
 	}
 	table(fmt.Sprintf("Replies a second on one core, load included: median of %d × %s, %d requests in flight", b.rounds, b.window, load.MaxInFlight),
-		"server\treplies/s\trange\tns each\tto chronyd\tof reflector\tbad\tlost", lines)
+		"server\treplies/s\trange\tns each\tto fastest peer\tof reflector\tbad\tlost", lines)
 	fmt.Print(notes)
+	compareHandshakes(rows)
 	if b.release {
 		compareWithRelease(rows)
 	}

@@ -28,10 +28,10 @@ func TestAttachAnswersWithNoProcessAndDetachLeavesNothing(t *testing.T) {
 		expect.Offset(t, c.Best(3), 0, 0)
 	}
 	report := w.Server.Status()
-	if i := report.Interfaces[0]; !report.Healthy || i.Daemon || !i.Persistent || i.XDP.Responses.Basic.IPv4 != 4 || i.XDP.Responses.Basic.IPv6 != 4 {
+	if i := report.Interfaces[0]; !report.Healthy || i.Daemon || !i.Persistent || i.XDP.Responses.Basic.IPv4 != 3 || i.XDP.Responses.Basic.IPv6 != 3 {
 		t.Errorf("status: %+v", report)
 	}
-	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "veth0: native XDP", "8 basic", "software", "stratum 10")
+	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "veth0: native XDP", "6 basic and 2 interleaved", "software", "stratum 10")
 
 	id := expect.ProgramID(w.Server, w.Name)
 	expect.Contains(t, detach(w), "veth0: detached")

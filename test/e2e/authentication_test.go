@@ -275,7 +275,7 @@ func TestIdleTLSConnectionsLeaveNTPAlone(t *testing.T) {
 		}
 		conn.Close()
 	}
-	if got := s.Server.Status().NTS.Connections; got["busy"] < 12*6 || got["tls_failed"] == 0 {
+	if got := s.Server.Status().NTS.Connections; got["evicted"] < 12*6 || got["tls_failed"] == 0 {
 		t.Errorf("connections: %v", got)
 	}
 	s.ntsClient(4).Ask()

@@ -36,8 +36,8 @@ var (
 	servesNobody = []string{"allow 192.0.2.1", "allow 2001:db8:ffff::1"}
 )
 
-func checkOutput(w *lab.Wire, args ...string) string {
-	return w.Server.MustRun(w.Server.Xdpntp("check", append([]string{"-i", w.Name, "--source", "local"}, args...)...)...)
+func checkOutput(w *lab.Wire) string {
+	return w.Server.MustRun(w.Server.Xdpntp("check", "-i", w.Name, "--source", "local")...)
 }
 
 func TestOnlyTheListedAddressesAreServed(t *testing.T) {
@@ -210,7 +210,7 @@ func waitForAnswers(w *lab.Wire, tap lab.Tap, answered bool, packets ...lab.Pack
 }
 
 func TestAVRRPBackupIsSilent(t *testing.T) {
-	withAndWithoutChronyd(t, servesEveryone, func(t *testing.T, w *lab.Wire, _ bool) {
+	withAndWithoutChronyd(t, servesEveryone, func(_ *testing.T, w *lab.Wire, _ bool) {
 		h, tap := w.Server, w.Client.Tap(w.Name, true)
 		h.IP(fmt.Sprintf("link add vrrp0 link veth0 address %s up type macvlan mode bridge", macvlanMAC))
 		h.Sysctl("ipv6/conf/vrrp0/keep_addr_on_down", "1")
@@ -233,7 +233,7 @@ func TestAVRRPBackupIsSilent(t *testing.T) {
 }
 
 func TestABridgePortThatIsNotForwardingIsSilent(t *testing.T) {
-	forEachListener(t, true, func(t *testing.T, o *oddHost) {
+	forEachListener(t, true, func(_ *testing.T, o *oddHost) {
 		packets := []lab.Packet{o.Packet(o.Server4, plainRequest), o.Packet(o.Server6, plainRequest)}
 		o.Serve()
 		for _, state := range []string{"disabled", "listening", "learning"} {

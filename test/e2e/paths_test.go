@@ -34,11 +34,12 @@ func TestInterleavedClientsOutliveTheDaemon(t *testing.T) {
 	}
 	daemon.Kill()
 	for _, c := range clients {
-		// XDP has the saved pair for the first, and nothing to save for the next.
-		for _, interleaved := range []bool{true, false, false} {
+		// The first pair is the worker's, and the others are XDP's own.
+		for i := range 3 {
 			m := c.Ask()
-			if expect.Offset(t, m, 0, time.Microsecond); m.Interleaved != interleaved {
-				t.Errorf("interleaved is %t, want %t", m.Interleaved, interleaved)
+			expect.Offset(t, m, 0, time.Microsecond)
+			if !m.Interleaved {
+				t.Errorf("reply %d is basic", i)
 			}
 		}
 	}

@@ -13,6 +13,7 @@ type Chronyd struct {
 	// Socket is its command socket.
 	Socket string
 	host   *Host
+	suite  string
 }
 
 // Chronyd starts one with only the given directives, and no default servers.
@@ -23,14 +24,23 @@ func (h *Host) Chronyd(directives ...string) *Chronyd {
 // ChronydAs is Chronyd with options in place of -x. A bindcmdaddress directive
 // with a path comes first, if there is one.
 func (h *Host) ChronydAs(options []string, directives ...string) *Chronyd {
+	return h.startChronyd("", options, directives)
+}
+
+// ChronydOf is Chronyd from a Debian suite, or from this machine's if that is "".
+func (h *Host) ChronydOf(suite string, directives ...string) *Chronyd {
+	return h.startChronyd(suite, []string{"-x"}, directives)
+}
+
+func (h *Host) startChronyd(suite string, options, directives []string) *Chronyd {
 	dir := h.Dir()
-	c := &Chronyd{Socket: filepath.Join(dir, "chronyd.sock"), host: h}
+	c := &Chronyd{Socket: filepath.Join(dir, "chronyd.sock"), host: h, suite: suite}
 	if path, ok := strings.CutPrefix(directives[0], "bindcmdaddress /"); ok {
 		c.Socket = "/" + path
 	}
 	directives = append(slices.Clone(directives), "bindcmdaddress "+c.Socket, "pidfile "+filepath.Join(dir, "pid"), "")
 	config := h.File("chrony.conf", strings.Join(directives, "\n"))
-	c.Process = h.Start(slices.Concat([]string{h.Tool("sbin/chronyd"), "-d", "-u", "root", "-f", config}, options)...)
+	c.Process = h.Start(slices.Concat(h.SuiteProgram(suite, "sbin/chronyd", "-d", "-u", "root", "-f", config), options)...)
 	h.Eventually(func() error {
 		if output, code := h.Run(c.chronyc("tracking")...); code != 0 {
 			return fmt.Errorf("chronyd does not answer: %s%s", output, c.Output())
@@ -46,7 +56,10 @@ func (h *Host) Reference(directives ...string) *Chronyd {
 }
 
 func (c *Chronyd) chronyc(args ...string) []string {
-	return append([]string{c.Tool("bin/chronyc"), "-n", "-h", c.Socket}, args...)
+	if strings.HasPrefix(c.suite, "sid") { // or it looks for the package's user
+		args = append([]string{"-u", "root"}, args...)
+	}
+	return append(c.SuiteProgram(c.suite, "bin/chronyc", "-n", "-h", c.Socket), args...)
 }
 
 // Chronyc runs a command and returns its output.

@@ -27,9 +27,24 @@ const volatile bool reflected; /* the server only turns packets round */
 const volatile __u32 sources, stride;
 const volatile bool split; /* odd CPUs have the odd sources */
 const volatile __u32 first_source; /* IPv4: the address. IPv6: its second word. */
-/* A request to send again and again, in place of a plain one. */
+/* The length of the requests that are sent again and again, in place of plain ones. */
 const volatile __u32 replay_words;
-const volatile __u32 replay[80] __attribute__((aligned(8)));
+const volatile __u32 replay_count;
+
+/* They have one header. The loader sizes the map. */
+struct replay {
+	__u32 words[80];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct replay);
+} replays SEC(".maps");
+
+const volatile bool replays_v5;
+const volatile __be64 replays_origin;
 
 /* Set for each run. */
 struct run {
@@ -159,8 +174,8 @@ static __always_inline void judge(const struct view *v, struct tally *tally, __u
 	/* An interleaved request's receive field is the cookie, mixed with the
 	 * receive time whose transmit time it asks for.
 	 */
-	bool v5 = replay_words && (replay[0] & 0x38) == 5 << 3;
-	__be64 expected = replay_words ? *(const volatile __be64 *)&replay[v5 ? 6 : 10] : cookie(*client_of(v));
+	bool v5 = replays_v5;
+	__be64 expected = replay_words ? replays_origin : cookie(*client_of(v));
 	__u64 asked = bpf_be64_to_cpu(ntp->origin ^ expected);
 	bool intact = !fold(udp_sum(v)) && (ipv6 || !fold(sum(v->ip4, 5)));
 	bool timely = (v5 ? (ntp->flags & 0x3f) == 0x2c : ntp->flags == 0x24) && ntp->stratum &&
@@ -175,10 +190,9 @@ static __always_inline void judge(const struct view *v, struct tally *tally, __u
 		tally->basic++;
 }
 
-static __always_inline void ask(const struct view *v, struct tally *tally)
+static __always_inline void ask(const struct view *v, struct tally *tally, __be64 origin)
 {
 	__be32 client = bpf_htonl(first_source + tally->next_source + (split ? bpf_get_smp_processor_id() & 1 : 0));
-	__be64 origin = interleaved ? v->ntp->receive : 0;
 
 	if ((tally->next_source += stride) >= sources)
 		tally->next_source -= sources;
@@ -190,8 +204,13 @@ static __always_inline void ask(const struct view *v, struct tally *tally)
 			.receive = interleaved ? origin ^ cookie(client) : 0,
 			.transmit = cookie(client),
 		};
-	for (__u32 i = 0, words = replay_words; i < words; i++)
-		((__u32 *)v->ntp)[i] = replay[i];
+	if (replay_words) {
+		__u32 which = tally->next_source % replay_count;
+		const struct replay *replay = bpf_map_lookup_elem(&replays, &which);
+
+		for (__u32 i = 0, words = replay_words; replay && i < words; i++)
+			((__u32 *)v->ntp)[i] = replay->words[i];
+	}
 	if (!ipv6)
 		v->ip4->check = refold(sum(v->ip4, 5), v->ip4->check);
 	v->udp->check = refold(udp_sum(v), v->udp->check) ?: 0xffff;
@@ -214,8 +233,80 @@ int generate(struct xdp_md *ctx)
 		tally->retired++;
 		return XDP_DROP;
 	}
-	ask(&v, tally);
+	ask(&v, tally, interleaved ? v.ntp->receive : 0);
 	return XDP_TX;
+}
+
+/* In an open loop, each frame that Go sends to a spare veth becomes one request, or many.
+ * Each client remembers the receive time of its last reply.
+ */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1 << 16);
+	__type(key, __u32);
+	__type(value, __be64);
+} origins SEC(".maps");
+
+/* Every entry of these is the client's end of the wire, with offer(). */
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct bpf_devmap_val);
+} one SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP);
+	__uint(max_entries, 64);
+	__type(key, __u32);
+	__type(value, struct bpf_devmap_val);
+} many SEC(".maps");
+
+SEC("xdp")
+int multiply(struct xdp_md *ctx)
+{
+	struct view v;
+
+	if (!parse(ctx, &v))
+		return XDP_DROP;
+	return v.ntp->poll ? bpf_redirect_map(&many, 0, BPF_F_BROADCAST) : bpf_redirect_map(&one, 0, 0);
+}
+
+SEC("xdp/devmap")
+int offer(struct xdp_md *ctx)
+{
+	struct tally *tally;
+	__be64 *origin;
+	struct view v;
+	__u32 key = 0;
+
+	tally = bpf_map_lookup_elem(&tallies, &key);
+	if (!tally || !parse(ctx, &v))
+		return XDP_DROP;
+	key = tally->next_source;
+	origin = bpf_map_lookup_elem(&origins, &key);
+	ask(&v, tally, origin ? *origin : 0);
+	return XDP_PASS;
+}
+
+SEC("xdp")
+int collect(struct xdp_md *ctx)
+{
+	struct tally *tally;
+	__be64 *origin;
+	struct view v;
+	__u32 key = 0;
+
+	tally = bpf_map_lookup_elem(&tallies, &key);
+	if (!tally || !parse(ctx, &v) || v.udp->source != bpf_htons(123) || v.udp->dest != bpf_htons(40123))
+		return XDP_PASS;
+	turn(&v);
+	judge(&v, tally, bpf_ktime_get_coarse_ns());
+	key = bpf_ntohl(*client_of(&v)) - first_source;
+	origin = bpf_map_lookup_elem(&origins, &key);
+	if (origin)
+		*origin = v.ntp->receive;
+	return XDP_DROP;
 }
 
 /* The least that any XDP server could do, and so the rig's limit. */

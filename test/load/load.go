@@ -36,8 +36,11 @@ type Shape struct {
 	Split bool
 	// InFlight is how many requests are on their way at any time; MaxInFlight if 0.
 	InFlight uint64
-	// Replay, if not nil, is the request that every client sends. Its reply must be as long.
-	Replay []byte
+	// Replays, if there are any, are the requests that the clients send. They have one
+	// header and one length, and their replies must be as long.
+	Replays [][]byte
+	// Open makes an open loop of IPv4 requests, for Offer.
+	Open bool
 	// Reflected puts a bare XDP reflector where the server would be.
 	Reflected bool
 }
@@ -77,21 +80,24 @@ func New(w *lab.Wire, shape Shape) *Load {
 	h := w.Client
 	spec, err := loadLoad()
 	h.Must(err)
-	replay := append(slices.Clone(shape.Replay), make([]byte, int(spec.Variables["replay"].Size())-len(shape.Replay))...)
 	stride := map[bool]uint32{false: 1, true: 38197}[shape.Scattered]
 	if shape.Split {
 		stride *= 2
 	}
 	h.Must(errors.Join(
 		spec.Variables["stride"].Set(stride), spec.Variables["split"].Set(shape.Split),
-		spec.Variables["replay"].Set(replay), spec.Variables["replay_words"].Set(uint32(len(shape.Replay)/4)),
+		setReplays(spec, shape.Replays),
 		spec.Variables["ipv6"].Set(shape.IPv6), spec.Variables["interleaved"].Set(shape.Interleaved),
 		spec.Variables["reflected"].Set(shape.Reflected), spec.Variables["sources"].Set(shape.Sources),
 		spec.Variables["first_source"].Set(binary.BigEndian.Uint32(clientWord(l.first.AsSlice())))))
 	h.Must(spec.LoadAndAssign(&l.objects, nil))
 	h.Cleanup(func() { l.objects.Close() })
 
-	attach(w.Client, w.Name, l.objects.Generate)
+	if shape.Open {
+		l.openLoop()
+	} else {
+		attach(w.Client, w.Name, l.objects.Generate)
+	}
 	if shape.Reflected {
 		attach(w.Server, w.Name, l.objects.Reflect)
 	}
@@ -103,6 +109,26 @@ func New(w *lab.Wire, shape Shape) *Load {
 	w.Server.AddRoute("2001:db8:8000::/33", w.Client6)
 	w.PinNeighbours()
 	return l
+}
+
+func setReplays(spec *ebpf.CollectionSpec, requests [][]byte) error {
+	if len(requests) == 0 {
+		return nil
+	}
+	table := spec.Maps["replays"]
+	table.MaxEntries = uint32(len(requests))
+	for i, request := range requests {
+		padded := append(slices.Clone(request), make([]byte, int(table.ValueSize)-len(request))...)
+		table.Contents = append(table.Contents, ebpf.MapKV{Key: uint32(i), Value: padded})
+	}
+	first := requests[0]
+	v5 := first[0]>>3&7 == 5
+	origin := first[40:48]
+	if v5 {
+		origin = first[24:32]
+	}
+	return errors.Join(spec.Variables["replay_words"].Set(uint32(len(first)/4)), spec.Variables["replay_count"].Set(table.MaxEntries),
+		spec.Variables["replays_v5"].Set(v5), spec.Variables["replays_origin"].Set(origin))
 }
 
 func attach(h *lab.Host, name string, program *ebpf.Program) {
@@ -123,13 +149,18 @@ func clientWord(address []byte) []byte {
 	return address[4:8]
 }
 
+func (l *Load) start(limit time.Duration) loadRun {
+	now := sysclock.Now()
+	run := loadRun{StartMonoNs: uint64(now.Mono), StartNtp: uint64(ntp.FromTime(now.Wall())), DeadlineMonoNs: uint64(now.Mono + limit)}
+	l.wire.Client.Must(l.objects.Run.Set(run))
+	return run
+}
+
 // Run keeps the loop going on some CPUs for a time, and calls during meanwhile.
 // It returns what the whole run came to.
 func (l *Load) Run(cpus []int, limit time.Duration, during func()) Tally {
 	h, before := l.wire.Client, l.Tally()
-	now := sysclock.Now()
-	run := loadRun{StartMonoNs: uint64(now.Mono), StartNtp: uint64(ntp.FromTime(now.Wall())), DeadlineMonoNs: uint64(now.Mono + limit)}
-	h.Must(l.objects.Run.Set(run))
+	run := l.start(limit)
 
 	// Each loop stays on the CPU that starts it.
 	for i, seeds := range slices.Collect(slices.Chunk(l.seeds(), int(l.shape.InFlight)/len(cpus))) {
@@ -167,8 +198,8 @@ func (l *Load) seeds() (frames [][]byte) {
 		from, _ := netip.AddrFromSlice(address)
 		request := ntp.Header{Version: 4, Mode: ntp.ModeClient, Transmit: ntp.Timestamp(uint64(client) * 0x9e3779b97f4a7c15)}
 		p.From, p.Payload = netip.AddrPortFrom(from, p.From.Port()), request.Append(nil)
-		if l.shape.Replay != nil {
-			p.Payload = l.shape.Replay
+		if l.shape.Replays != nil {
+			p.Payload = l.shape.Replays[0]
 		}
 		frames = append(frames, p.Frame())
 	}

@@ -13,6 +13,20 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type loadBpfDevmapVal struct {
+	_       structs.HostLayout
+	Ifindex uint32
+	BpfProg struct {
+		_  structs.HostLayout
+		Fd int32
+	}
+}
+
+type loadReplay struct {
+	_     structs.HostLayout
+	Words [80]uint32
+}
+
 type loadRun struct {
 	_              structs.HostLayout
 	StartMonoNs    uint64
@@ -33,19 +47,28 @@ type loadTally struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	loadMapTallies     = "tallies"
-	loadProgGenerate   = "generate"
-	loadProgReflect    = "reflect"
-	loadVarFirstSource = "first_source"
-	loadVarInterleaved = "interleaved"
-	loadVarIpv6        = "ipv6"
-	loadVarReflected   = "reflected"
-	loadVarReplay      = "replay"
-	loadVarReplayWords = "replay_words"
-	loadVarRun         = "run"
-	loadVarSources     = "sources"
-	loadVarSplit       = "split"
-	loadVarStride      = "stride"
+	loadMapMany          = "many"
+	loadMapOne           = "one"
+	loadMapOrigins       = "origins"
+	loadMapReplays       = "replays"
+	loadMapTallies       = "tallies"
+	loadProgCollect      = "collect"
+	loadProgGenerate     = "generate"
+	loadProgMultiply     = "multiply"
+	loadProgOffer        = "offer"
+	loadProgReflect      = "reflect"
+	loadVarFirstSource   = "first_source"
+	loadVarInterleaved   = "interleaved"
+	loadVarIpv6          = "ipv6"
+	loadVarReflected     = "reflected"
+	loadVarReplayCount   = "replay_count"
+	loadVarReplayWords   = "replay_words"
+	loadVarReplaysOrigin = "replays_origin"
+	loadVarReplaysV5     = "replays_v5"
+	loadVarRun           = "run"
+	loadVarSources       = "sources"
+	loadVarSplit         = "split"
+	loadVarStride        = "stride"
 )
 
 // loadLoad returns the embedded CollectionSpec for load.
@@ -90,7 +113,10 @@ type loadSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type loadProgramSpecs struct {
+	Collect  *ebpf.ProgramSpec `ebpf:"collect"`
 	Generate *ebpf.ProgramSpec `ebpf:"generate"`
+	Multiply *ebpf.ProgramSpec `ebpf:"multiply"`
+	Offer    *ebpf.ProgramSpec `ebpf:"offer"`
 	Reflect  *ebpf.ProgramSpec `ebpf:"reflect"`
 }
 
@@ -98,6 +124,10 @@ type loadProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type loadMapSpecs struct {
+	Many    *ebpf.MapSpec `ebpf:"many"`
+	One     *ebpf.MapSpec `ebpf:"one"`
+	Origins *ebpf.MapSpec `ebpf:"origins"`
+	Replays *ebpf.MapSpec `ebpf:"replays"`
 	Tallies *ebpf.MapSpec `ebpf:"tallies"`
 }
 
@@ -105,16 +135,18 @@ type loadMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type loadVariableSpecs struct {
-	FirstSource *ebpf.VariableSpec `ebpf:"first_source"`
-	Interleaved *ebpf.VariableSpec `ebpf:"interleaved"`
-	Ipv6        *ebpf.VariableSpec `ebpf:"ipv6"`
-	Reflected   *ebpf.VariableSpec `ebpf:"reflected"`
-	Replay      *ebpf.VariableSpec `ebpf:"replay"`
-	ReplayWords *ebpf.VariableSpec `ebpf:"replay_words"`
-	Run         *ebpf.VariableSpec `ebpf:"run"`
-	Sources     *ebpf.VariableSpec `ebpf:"sources"`
-	Split       *ebpf.VariableSpec `ebpf:"split"`
-	Stride      *ebpf.VariableSpec `ebpf:"stride"`
+	FirstSource   *ebpf.VariableSpec `ebpf:"first_source"`
+	Interleaved   *ebpf.VariableSpec `ebpf:"interleaved"`
+	Ipv6          *ebpf.VariableSpec `ebpf:"ipv6"`
+	Reflected     *ebpf.VariableSpec `ebpf:"reflected"`
+	ReplayCount   *ebpf.VariableSpec `ebpf:"replay_count"`
+	ReplayWords   *ebpf.VariableSpec `ebpf:"replay_words"`
+	ReplaysOrigin *ebpf.VariableSpec `ebpf:"replays_origin"`
+	ReplaysV5     *ebpf.VariableSpec `ebpf:"replays_v5"`
+	Run           *ebpf.VariableSpec `ebpf:"run"`
+	Sources       *ebpf.VariableSpec `ebpf:"sources"`
+	Split         *ebpf.VariableSpec `ebpf:"split"`
+	Stride        *ebpf.VariableSpec `ebpf:"stride"`
 }
 
 // loadObjects contains all objects after they have been loaded into the kernel.
@@ -137,11 +169,19 @@ func (o *loadObjects) Close() error {
 //
 // It can be passed to loadLoadObjects or ebpf.CollectionSpec.LoadAndAssign.
 type loadMaps struct {
+	Many    *ebpf.Map `ebpf:"many"`
+	One     *ebpf.Map `ebpf:"one"`
+	Origins *ebpf.Map `ebpf:"origins"`
+	Replays *ebpf.Map `ebpf:"replays"`
 	Tallies *ebpf.Map `ebpf:"tallies"`
 }
 
 func (m *loadMaps) Close() error {
 	return _LoadClose(
+		m.Many,
+		m.One,
+		m.Origins,
+		m.Replays,
 		m.Tallies,
 	)
 }
@@ -150,29 +190,37 @@ func (m *loadMaps) Close() error {
 //
 // It can be passed to loadLoadObjects or ebpf.CollectionSpec.LoadAndAssign.
 type loadVariables struct {
-	FirstSource *ebpf.Variable `ebpf:"first_source"`
-	Interleaved *ebpf.Variable `ebpf:"interleaved"`
-	Ipv6        *ebpf.Variable `ebpf:"ipv6"`
-	Reflected   *ebpf.Variable `ebpf:"reflected"`
-	Replay      *ebpf.Variable `ebpf:"replay"`
-	ReplayWords *ebpf.Variable `ebpf:"replay_words"`
-	Run         *ebpf.Variable `ebpf:"run"`
-	Sources     *ebpf.Variable `ebpf:"sources"`
-	Split       *ebpf.Variable `ebpf:"split"`
-	Stride      *ebpf.Variable `ebpf:"stride"`
+	FirstSource   *ebpf.Variable `ebpf:"first_source"`
+	Interleaved   *ebpf.Variable `ebpf:"interleaved"`
+	Ipv6          *ebpf.Variable `ebpf:"ipv6"`
+	Reflected     *ebpf.Variable `ebpf:"reflected"`
+	ReplayCount   *ebpf.Variable `ebpf:"replay_count"`
+	ReplayWords   *ebpf.Variable `ebpf:"replay_words"`
+	ReplaysOrigin *ebpf.Variable `ebpf:"replays_origin"`
+	ReplaysV5     *ebpf.Variable `ebpf:"replays_v5"`
+	Run           *ebpf.Variable `ebpf:"run"`
+	Sources       *ebpf.Variable `ebpf:"sources"`
+	Split         *ebpf.Variable `ebpf:"split"`
+	Stride        *ebpf.Variable `ebpf:"stride"`
 }
 
 // loadPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadLoadObjects or ebpf.CollectionSpec.LoadAndAssign.
 type loadPrograms struct {
+	Collect  *ebpf.Program `ebpf:"collect"`
 	Generate *ebpf.Program `ebpf:"generate"`
+	Multiply *ebpf.Program `ebpf:"multiply"`
+	Offer    *ebpf.Program `ebpf:"offer"`
 	Reflect  *ebpf.Program `ebpf:"reflect"`
 }
 
 func (p *loadPrograms) Close() error {
 	return _LoadClose(
+		p.Collect,
 		p.Generate,
+		p.Multiply,
+		p.Offer,
 		p.Reflect,
 	)
 }

@@ -110,12 +110,13 @@ func TestStepsUnderNTPdRS(t *testing.T) {
 	s := newScene(t)
 	r := startTruth(s.Lab, ordinaryDay)
 	s.upstream(r)
-	s.live.Server.NTPdRS("trixie", fmt.Sprintf(`
+	config := s.File("ntp.toml", fmt.Sprintf(`
 		source = [{mode = "server", address = "%s"}]
 		server = [{listen = "127.0.0.1:11123"}]
 		source-defaults = {poll-interval-limits = {min = 0, max = 0}, initial-poll-interval = 0}
 		synchronization = {minimum-agreeing-sources = 1}
 		observability = {log-level = "warn"}`, s.live.Client4))
+	s.live.Server.Start(s.SuiteProgram("trixie", "bin/ntp-daemon", "-c", config)...)
 	time.Sleep(15 * time.Second) // its first eight measurements
 	s.dead.Server.StandIn("127.0.0.1:11123", r.now)
 	s.start(r, "--source", "ntp:127.0.0.1:11123")
