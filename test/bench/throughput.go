@@ -39,7 +39,7 @@ const (
 
 func rows() []*row {
 	interleaved := load.Shape{Interleaved: true}
-	v5 := load.Shape{Replays: [][]byte{ntp.AppendDraft((&ntp.Association{Version: 5}).Request().Append(nil))}}
+	v5 := load.Shape{Replay: ntp.AppendDraft((&ntp.Association{Version: 5}).Request().Append(nil))}
 	// The limits are high enough for every request to be answered, after all the work of judging it.
 	limits := []string{"--rate-limit", "10000", "--rate-burst", "10000", "--allow", "198.18.0.0/15", "--allow", "2001:db8::/32", "--deny", "198.18.9.0/24"}
 	return []*row{

@@ -36,6 +36,8 @@ type Shape struct {
 	Split bool
 	// InFlight is how many requests are on their way at any time; MaxInFlight if 0.
 	InFlight uint64
+	// Replay, if not nil, is the one request that every client sends.
+	Replay []byte
 	// Replays, if there are any, are the requests that the clients send. They have one
 	// header and one length, and their replies must be as long.
 	Replays [][]byte
@@ -73,6 +75,9 @@ var (
 // New sets the wire up. The client's end passes other traffic as before.
 func New(w *lab.Wire, shape Shape) *Load {
 	shape.Sources, shape.InFlight = cmp.Or(shape.Sources, 1<<16), cmp.Or(shape.InFlight, MaxInFlight)
+	if shape.Replay != nil {
+		shape.Replays = [][]byte{shape.Replay}
+	}
 	l := &Load{wire: w, shape: shape, tap: w.Client.Tap(w.Name, false), first: firstIPv4}
 	if shape.IPv6 {
 		l.first = firstIPv6
