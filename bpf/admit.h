@@ -111,14 +111,13 @@ static __always_inline void fetch_buckets(const struct packet *p, const struct c
 		set->scratch = 0;
 }
 
-/* A function of its own, so that the verifier goes through it once. */
-__noinline int within_rate(const struct policy *policy, __u64 hash, __u64 tai_ns)
+static __always_inline bool within_rate(const struct policy *policy, __u64 hash, __u64 tai_ns)
 {
 	struct bucket_set *set = array_at(&buckets, hash & tables.bucket_mask);
 	__u64 now = tai_ns >> BUCKET_TICK_BITS, tag = hash & BUCKET_TAG_MASK, least = ~0ULL;
 	__u64 *victim = NULL;
 
-	if (!set || !policy)
+	if (!set)
 		return true;
 	for (int i = 0; i < BUCKET_WAYS; i++) {
 		__u64 bucket = READ_ONCE(set->ways[i]), debt;
@@ -169,7 +168,8 @@ static __always_inline bool within_cap(const struct policy *policy, struct censu
 	return true;
 }
 
-/* Says why a request is refused, or NONE, SEND_KISS or LET_LEAK. A function of its own, as within_rate is.
+/* Says why a request is refused, or NONE, SEND_KISS or LET_LEAK. It is a function of its own,
+ * so that the verifier goes through it once.
  */
 __noinline int admit(const struct policy *policy, const struct address *source, __u64 hash, __u64 tai_ns)
 {

@@ -97,7 +97,9 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 {
 	bool interleaves = (p->v5_length ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)) && !x->excess;
 
-	if (why || (interleaves && !p->policy->xdp_interleaves)) {
+	if (likely(!why && !interleaves))
+		return answer(ctx, p, count, x, false);
+	if (why || !p->policy->xdp_interleaves) {
 		enum event outcome = !why && stamps_exhausted() ? STAMPS_EXHAUSTED :
 				     find_worker(ctx, x->sending_ns, why == NEEDS_WORKER || why == AUTHENTICATED);
 
@@ -109,7 +111,7 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 		if (why)
 			return without_worker(p, x, why, outcome);
 	}
-	return answer(ctx, p, count, x, interleaves);
+	return answer(ctx, p, count, x, true);
 }
 
 /* Serves a request that is ours to answer, if the clock state holds. */
@@ -173,8 +175,10 @@ static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 pr
 	why = screen(p, cpu, &x);
 	if (unlikely(why))
 		return drop(why);
-	if (likely(is_usual(p) && !x.excess && !p->policy->by_route))
+	if (likely(is_usual(p) && !x.excess && !p->policy->by_route)) {
+		x.kiss = false;
 		return accept(ctx, p, cpu, x, NONE, device_bound);
+	}
 	return serve_unusual(ctx, p, cpu, x, device_bound);
 }
 

@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"sync"
 	"syscall"
 	"time"
@@ -202,6 +203,7 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	}
 	d.log.Info(Audience(&c.Policy))
 	d.measureRate()
+	debug.FreeOSMemory() // loading the programs leaves the kernel's types behind as garbage
 	d.log.Info("ready")
 	notifyReady()
 	return nil
