@@ -19,6 +19,13 @@ linters:
     - unconvert
     - unparam
     - usestdlibvars
+  settings:
+    gocritic:
+      enabled-checks: [initClause, ruleguard]
+      settings:
+        ruleguard:
+          rules: ${base-path}/test/lint/rules.go
+          failOn: all
   exclusions:
     presets:
       - std-error-handling

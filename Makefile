@@ -4,7 +4,7 @@ BPF_CFLAGS := -O2 -g -mcpu=v3 -Wall -Wextra -Werror -I/usr/include/$(shell uname
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
-export VERSION := $(shell sed -n 's/^const Version = "\(.*\)"/\1/p' internal/build/build.go)
+export VERSION := $(shell sed -n 's/^const Version = "\(.*\)"/\1/p' internal/report/build/build.go)
 
 PREFIX ?= /usr/local
 SYSCONFDIR ?= /etc
@@ -90,7 +90,7 @@ test-vm: build tools
 	@scripts/apt-unpack .tools ntpsec linuxptp systemd-timesyncd
 	@scripts/vm-kernels .tools/vm
 	@scripts/apt-unpack-suite .tools/vm/qemu trixie amd64 programs qemu-system-x86 qemu-system-arm qemu-user
-	GOARCH=arm64 go test -exec $(CURDIR)/.tools/vm/qemu/usr/bin/qemu-aarch64 ./internal/siv
+	GOARCH=arm64 go test -exec $(CURDIR)/.tools/vm/qemu/usr/bin/qemu-aarch64 ./internal/protocol/siv
 	@scripts/apt-unpack-suite .tools/vm/newest trixie-backports amd64 kernel linux-image-amd64
 	@scripts/apt-unpack-suite .tools/vm/arm64 trixie arm64 kernel linux-image-arm64
 	@scripts/apt-unpack-suite .tools/vm/arm64-tools trixie arm64 programs chrony linuxptp

@@ -1,5 +1,5 @@
 /* Served time, from TAI and the state that Go publishes.
- * internal/ntp/clock.go is the Go twin.
+ * internal/protocol/ntp/clock.go is the Go twin.
  */
 #pragma once
 

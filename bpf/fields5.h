@@ -1,5 +1,5 @@
 /* The fields of the reply to a common NTPv5 request, written where the request's
- * were. internal/ntp/fields5.go is the Go twin.
+ * were. internal/protocol/ntp/fields5.go is the Go twin.
  */
 #pragma once
 

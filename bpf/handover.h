@@ -52,7 +52,7 @@ __noinline int find_worker(struct xdp_md *ctx, __u64 tai_ns, bool needs_worker)
 
 /* The receive time travels in header fields that a reply does not need: gve has
  * no headroom to put it in, and ena, hv_netvsc and tun have no metadata.
- * internal/frame/handover.go reads it.
+ * internal/protocol/frame/handover.go reads it.
  *
  *     high half:  IPv4's ID and fragment offset, or IPv6's first word
  *     low half:   UDP's length and checksum

@@ -1,5 +1,5 @@
 /* From a frame to a UDP datagram for our port at an address of this host.
- * internal/frame is the Go twin.
+ * internal/protocol/frame is the Go twin.
  */
 #pragma once
 

@@ -1,5 +1,5 @@
 /* Turning a request into its reply, in place.
- * internal/ntp/reply.go and internal/frame are the Go twins.
+ * internal/protocol/ntp/reply.go and internal/protocol/frame are the Go twins.
  */
 #pragma once
 

@@ -1,4 +1,4 @@
-/* The reply to the common NTPv5 request. internal/ntp/reply5.go is the Go twin. */
+/* The reply to the common NTPv5 request. internal/protocol/ntp/reply5.go is the Go twin. */
 #pragma once
 
 #include "fields5.h"

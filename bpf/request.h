@@ -1,5 +1,5 @@
 /* Which datagrams are requests that the program answers.
- * internal/ntp/request.go is the Go twin.
+ * internal/protocol/ntp/request.go is the Go twin.
  */
 #pragma once
 

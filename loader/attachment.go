@@ -10,7 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
 	"xdpntp/maps"
 )
 
@@ -34,37 +34,40 @@ type Attachment struct {
 	Maps    *maps.Set
 
 	// These are set while we hold the interface.
-	link   link.Link
-	folder *folder
-	lock   *os.File
+	link      link.Link
+	directory *directory
+	lock      *os.File
 }
 
 // Attached reports whether the program that we hold is still on its interface, and not idle.
 func (a *Attachment) Attached() bool { return a.link != nil && linkIsLive(a.link) && !a.Maps.Idle() }
 
 // Pinned is Persistent as it is now: `xdpntp attach` may have been run since.
-func (a *Attachment) Pinned() bool { return a.Persistent || a.folder != nil && a.folder.persistent() }
+func (a *Attachment) Pinned() bool {
+	return a.Persistent || a.directory != nil && a.directory.persistent()
+}
 
 // Unpin makes the program go at Close.
 func (a *Attachment) Unpin() {
-	if a.Persistent = false; a.folder != nil && sameFile(a.lock, a.folder.path) {
-		_ = os.Remove(filepath.Join(a.folder.path, linkPin)) // it may never have had one
+	a.Persistent = false
+	if a.directory != nil && sameFile(a.lock, a.directory.path) {
+		_ = os.Remove(filepath.Join(a.directory.path, linkPin)) // it may never have had one
 	}
 }
 
 // Here reports whether the interface is in this network namespace.
-func (a *Attachment) Here() bool { return a.folder == nil || a.folder.here() }
+func (a *Attachment) Here() bool { return a.directory == nil || a.directory.here() }
 
 // Chown gives the pins to a user, and the pin directory unless that is shared.
 func (a *Attachment) Chown(uid, gid int) (err error) {
-	if a.folder == nil {
+	if a.directory == nil {
 		return nil
 	}
-	if pinDir := filepath.Dir(a.folder.path); !SharedPinDir(pinDir) {
+	if pinDir := filepath.Dir(a.directory.path); !SharedPinDir(pinDir) {
 		err = os.Chown(pinDir, uid, gid)
 	}
 	chown := func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, os.Lchown(path, uid, gid)) }
-	return errors.Join(err, filepath.WalkDir(a.folder.path, chown))
+	return errors.Join(err, filepath.WalkDir(a.directory.path, chown))
 }
 
 func (a *Attachment) warn(warning string) {
@@ -92,25 +95,25 @@ func (a *Attachment) swap(p programs) (err error) {
 // then says so.
 func (a *Attachment) Close() {
 	defer a.release()
-	if a.folder == nil || a.lock == nil {
+	if a.directory == nil || a.lock == nil {
 		return
 	}
-	pins, err := openPinDir(filepath.Dir(a.folder.path), false)
+	pins, err := openPinDir(filepath.Dir(a.directory.path), false)
 	if err != nil {
-		return // the folder stays, for the next Attach or Detach to sweep
+		return // the directory stays, for the next Attach or Detach to sweep
 	}
 	defer pins.close()
-	if !sameFile(a.lock, a.folder.path) || a.folder.persistent() {
+	if !sameFile(a.lock, a.directory.path) || a.directory.persistent() {
 		return
 	}
-	risk := a.folder.clockAtRisk()
-	if risk != "" && a.folder.guarded() {
+	risk := a.directory.clockAtRisk()
+	if risk != "" && a.directory.guarded() {
 		_ = a.Maps.MakeIdle() // the maps that we hold have our layout
 		a.Warning = idleNotice(risk)
 		return
 	}
 	_ = a.link.Detach() // closing does it too, but not at once
-	_ = os.RemoveAll(a.folder.path)
+	_ = os.RemoveAll(a.directory.path)
 }
 
 func (a *Attachment) release() {

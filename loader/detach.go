@@ -11,7 +11,7 @@ import (
 // a running daemon, and returns the names of those that had it. It changes
 // nothing if one of the names is wrong. No names means all in this network namespace.
 func Detach(names []string, pinDir string) (detached []string, err error) {
-	err = eachFolder(names, pinDir, func(f *folder) error {
+	err = eachDirectory(names, pinDir, func(f *directory) error {
 		err := f.detach()
 		if err == nil {
 			detached = append(detached, f.name())
@@ -31,7 +31,7 @@ type Withdrawal struct {
 // Withdraw is Detach, except where that would harm a PTP clock that is in use.
 // There the program stays, and passes every packet.
 func Withdraw(names []string, pinDir string) (done []Withdrawal, err error) {
-	err = eachFolder(names, pinDir, func(f *folder) error {
+	err = eachDirectory(names, pinDir, func(f *directory) error {
 		notice, err := f.withdraw()
 		if err == nil {
 			done = append(done, Withdrawal{Name: f.name(), Notice: notice})
@@ -41,7 +41,7 @@ func Withdraw(names []string, pinDir string) (done []Withdrawal, err error) {
 	return done, err
 }
 
-func (f *folder) withdraw() (notice string, err error) {
+func (f *directory) withdraw() (notice string, err error) {
 	risk := f.clockAtRisk()
 	if risk == "" {
 		return "", f.detach()
@@ -64,8 +64,8 @@ func Remaining() (names []string) {
 	return names
 }
 
-// eachFolder calls act for the folders of some interfaces, once all are found.
-func eachFolder(names []string, pinDir string, act func(*folder) error) error {
+// eachDirectory calls act for the directories of some interfaces, once all are found.
+func eachDirectory(names []string, pinDir string, act func(*directory) error) error {
 	err := ProbePrivileges()
 	if err != nil {
 		return err
@@ -76,16 +76,16 @@ func eachFolder(names []string, pinDir string, act func(*folder) error) error {
 	}
 	defer pins.close()
 
-	var found []*folder
+	var found []*directory
 	if len(names) == 0 {
-		found = slices.DeleteFunc(slices.Clone(pins.folders), func(f *folder) bool { return !f.here() })
+		found = slices.DeleteFunc(slices.Clone(pins.directories), func(f *directory) bool { return !f.here() })
 	}
 	for _, name := range names {
-		folders, err := pins.findByName(name)
+		directories, err := pins.findByName(name)
 		if err != nil {
 			return err
 		}
-		for _, f := range folders {
+		for _, f := range directories {
 			if !slices.Contains(found, f) {
 				found = append(found, f)
 			}

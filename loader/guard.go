@@ -10,7 +10,7 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
 	"xdpntp/maps"
 )
 
@@ -19,15 +19,15 @@ import (
 // pin, and whoever would detach it first looks whether the clock is in use.
 const guardPin = "guard"
 
-func (f *folder) needsGuard() bool {
+func (f *directory) needsGuard() bool {
 	iface, err := netlink.LinkByIndex(int(f.identity.Ifindex))
 	return err == nil && f.mode() == Native && nic.QuirksOf(iface.Attrs().Name).ClockHarm != ""
 }
 
-func (f *folder) guarded() bool { return f.has(guardPin) }
+func (f *directory) guarded() bool { return f.has(guardPin) }
 
 // guard gives the link that second pin, if it needs one and lacks it.
-func (f *folder) guard(l link.Link) error {
+func (f *directory) guard(l link.Link) error {
 	if f.guarded() || !f.needsGuard() {
 		return nil
 	}
@@ -35,7 +35,7 @@ func (f *folder) guard(l link.Link) error {
 }
 
 // clockAtRisk says how detaching would harm a PTP clock that is in use, or "".
-func (f *folder) clockAtRisk() string {
+func (f *directory) clockAtRisk() string {
 	iface, err := netlink.LinkByIndex(int(f.identity.Ifindex))
 	if err != nil || f.mode() != Native {
 		return ""
@@ -44,7 +44,7 @@ func (f *folder) clockAtRisk() string {
 }
 
 // makeIdle has the program pass everything, in place of detaching it.
-func (f *folder) makeIdle() error {
+func (f *directory) makeIdle() error {
 	l, err := f.openLink()
 	if err != nil {
 		return err

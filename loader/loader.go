@@ -1,7 +1,7 @@
 // Package loader loads the XDP program, and attaches, pins and detaches it.
 //
-// Each attached interface has a folder of pins under the pin directory. The
-// folder appears whole, by a rename, once the program is running.
+// Each attached interface has a directory of pins under the pin directory. The
+// directory appears whole, by a rename, once the program is running.
 package loader
 
 import (
@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
 	"xdpntp/maps"
 )
 
@@ -42,7 +42,7 @@ var (
 
 // Options says how to attach.
 type Options struct {
-	// PinDir is a folder on a bpffs. If it is empty, nothing is pinned, and
+	// PinDir is a directory on a bpffs. If it is empty, nothing is pinned, and
 	// nothing that is attached can be found by others.
 	PinDir string
 	Mode   Mode
@@ -71,7 +71,8 @@ type Options struct {
 //
 // The caller holds each interface until Close, and no other process can.
 func Attach(names []string, options Options) (attachments []*Attachment, err error) {
-	if options.Mode = cmp.Or(options.Mode, Auto); options.Gate == nil {
+	options.Mode = cmp.Or(options.Mode, Auto)
+	if options.Gate == nil {
 		options.Gate = new(maps.Policy).Compile()
 	}
 	interfaces, err := nic.Resolve(names)
@@ -133,12 +134,12 @@ func Reload(attachments []*Attachment, gate *maps.Gate) (err error) {
 // List opens every attachment under a pin directory, for reading. The caller
 // closes them.
 func List(pinDir string) ([]*Attachment, error) {
-	folders, err := readFolders(pinDir)
+	directories, err := readDirectories(pinDir)
 	if err != nil {
 		return nil, err
 	}
 	var attachments []*Attachment
-	for _, f := range folders {
+	for _, f := range directories {
 		if !f.live() {
 			continue
 		}

@@ -12,20 +12,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
 )
 
 // attach starts the program in the mode asked for, or for Auto in the best that
 // works and does no harm.
 func (a *Attachment) attach(iface netlink.Link, p programs, mode Mode) error {
-	var reason string
-	switch risk := nic.ClockAtRisk(iface); {
-	case mode == Auto && risk != "":
-		reason = risk + "; " + nic.NativeRemedy
-	case mode == Auto:
-		reason = nic.NativeObstacle(iface)
-	case mode == Native && risk != "":
-		a.warn("native mode was asked for, although " + risk)
+	reason, warning := weighNative(mode, nic.ClockAtRisk(iface), func() string { return nic.NativeObstacle(iface) })
+	if warning != "" {
+		a.warn(warning)
 	}
 	if mode != Generic && reason == "" {
 		err := a.attachIn(Native, link.XDPDriverMode, p)
@@ -43,6 +38,19 @@ func (a *Attachment) attach(iface netlink.Link, p programs, mode Mode) error {
 	}
 	a.ModeReason = reason
 	return nil
+}
+
+// weighNative says why native mode is not to be tried, or what to warn of if it is.
+func weighNative(mode Mode, clockRisk string, obstacle func() string) (whyNot, warning string) {
+	switch {
+	case mode == Auto && clockRisk != "":
+		return clockRisk + "; " + nic.NativeRemedy, ""
+	case mode == Auto:
+		return obstacle(), ""
+	case mode == Native && clockRisk != "":
+		return "", "native mode was asked for, although " + clockRisk
+	}
+	return "", ""
 }
 
 func (a *Attachment) attachIn(mode Mode, flags link.XDPAttachFlags, p programs) (err error) {

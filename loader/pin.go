@@ -13,10 +13,10 @@ import (
 	"xdpntp/internal/bpf"
 )
 
-// pinAll pins everything in a staging folder, and has commit put that in place.
+// pinAll pins everything in a staging directory, and has commit put that in place.
 func (p *plan) pinAll(commit func(staged, final string) error) error {
 	a := p.attachment
-	f, err := p.newFolder()
+	f, err := p.newDirectory()
 	if err != nil {
 		return err
 	}
@@ -39,7 +39,7 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 	if err != nil {
 		return fmt.Errorf("pinning: %w", err)
 	}
-	lock, err := lockFolder(staged, unix.LOCK_EX)
+	lock, err := lockDirectory(staged, unix.LOCK_EX)
 	if err != nil {
 		return err
 	}
@@ -50,11 +50,11 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 	if a.lock != nil {
 		a.lock.Close()
 	}
-	a.folder, a.lock = f, lock
+	a.directory, a.lock = f, lock
 	return nil
 }
 
-func (p *plan) newFolder() (*folder, error) {
+func (p *plan) newDirectory() (*directory, error) {
 	if p.existing != nil {
 		f := *p.existing
 		f.identity.LayoutVersion = bpf.LayoutVersion
@@ -71,11 +71,11 @@ func (p *plan) newFolder() (*folder, error) {
 	if a.Mode == Generic {
 		id.Generic = 1
 	}
-	return &folder{path: filepath.Join(p.pins.path, folderName(&id)), identity: id}, nil
+	return &directory{path: filepath.Join(p.pins.path, directoryName(&id)), identity: id}, nil
 }
 
-// writeIdentity gives a staged folder a map of its own, since the live folder's must go on describing that.
-func writeIdentity(folder string, id *bpf.Identity) error {
+// writeIdentity gives a staged directory a map of its own, since the live directory's must go on describing that.
+func writeIdentity(directory string, id *bpf.Identity) error {
 	spec, err := bpf.Spec()
 	if err != nil {
 		return err
@@ -85,7 +85,7 @@ func writeIdentity(folder string, id *bpf.Identity) error {
 		return err
 	}
 	defer m.Close()
-	path := filepath.Join(folder, bpf.IdentityMap)
+	path := filepath.Join(directory, bpf.IdentityMap)
 	return errors.Join(m.Put(uint32(0), id), os.Remove(path), m.Pin(path))
 }
 

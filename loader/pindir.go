@@ -11,20 +11,20 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/memo"
-	"xdpntp/internal/nic"
+	"xdpntp/internal/clock/memo"
+	"xdpntp/internal/host/nic"
 )
 
 // pinDir is the pin directory, locked against other changes.
 type pinDir struct {
-	path    string
-	lock    *os.File
-	folders []*folder
+	path        string
+	lock        *os.File
+	directories []*directory
 	// swept names the interfaces whose dead pins were removed.
 	swept []string
 }
 
-// stagingPrefix marks a folder that is being made or removed.
+// stagingPrefix marks a directory that is being made or removed.
 const stagingPrefix = "xdpntp-staging-"
 
 // openPinDir locks the directory and removes what dead attachments left in it.
@@ -45,7 +45,7 @@ func openPinDir(path string, create bool) (*pinDir, error) {
 		if err := os.MkdirAll(path, 0o700); err != nil {
 			return nil, pinError(path, err)
 		}
-		lock, err := lockFolder(path, unix.LOCK_EX)
+		lock, err := lockDirectory(path, unix.LOCK_EX)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
 		case err != nil:
@@ -64,19 +64,19 @@ func openPinDir(path string, create bool) (*pinDir, error) {
 }
 
 func (d *pinDir) sweep() error {
-	folders, err := readFolders(d.path)
+	directories, err := readDirectories(d.path)
 	if err != nil {
 		return err
 	}
-	for _, f := range folders {
+	for _, f := range directories {
 		if f.live() {
-			d.folders = append(d.folders, f)
+			d.directories = append(d.directories, f)
 			continue
 		}
 		d.swept = append(d.swept, f.name())
 		err = errors.Join(err, os.RemoveAll(f.path))
 	}
-	entries, _ := os.ReadDir(d.path) // readFolders has just read it
+	entries, _ := os.ReadDir(d.path) // readDirectories has just read it
 	for _, entry := range entries {
 		if strings.HasPrefix(entry.Name(), stagingPrefix) {
 			err = errors.Join(err, os.RemoveAll(filepath.Join(d.path, entry.Name())))
@@ -85,9 +85,9 @@ func (d *pinDir) sweep() error {
 	return err
 }
 
-// find returns the folder of an interface in this network namespace, or nil.
-func (d *pinDir) find(ifindex int) *folder {
-	for _, f := range d.folders {
+// find returns the directory of an interface in this network namespace, or nil.
+func (d *pinDir) find(ifindex int) *directory {
+	for _, f := range d.directories {
 		if f.here() && int(f.identity.Ifindex) == ifindex {
 			return f
 		}
@@ -95,8 +95,8 @@ func (d *pinDir) find(ifindex int) *folder {
 	return nil
 }
 
-// findByName returns the folders of an interface, or of a bond's members.
-func (d *pinDir) findByName(name string) (found []*folder, err error) {
+// findByName returns the directories of an interface, or of a bond's members.
+func (d *pinDir) findByName(name string) (found []*directory, err error) {
 	interfaces, err := nic.Members(name)
 	if errors.Is(err, ErrNoInterface) && slices.Contains(d.swept, name) {
 		return nil, nil // the interface went, and took the program with it
@@ -116,8 +116,8 @@ func (d *pinDir) close() {
 	if d.lock == nil {
 		return
 	}
-	folders, err := readFolders(d.path)
-	if err == nil && !slices.ContainsFunc(folders, (*folder).here) {
+	directories, err := readDirectories(d.path)
+	if err == nil && !slices.ContainsFunc(directories, (*directory).here) {
 		memo.RemoveUnlessSuspect(d.path)
 	}
 	entered := unix.Flock_t{Type: unix.F_WRLCK}
@@ -181,7 +181,8 @@ func checkBPFFS(path string) error {
 	var stat unix.Statfs_t
 	for {
 		// bpffs refuses to look up a name with a dot.
-		if err = unix.Statfs(existing, &stat); !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EPERM) || existing == filepath.Dir(existing) {
+		err = unix.Statfs(existing, &stat)
+		if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EPERM) || existing == filepath.Dir(existing) {
 			break
 		}
 		existing = filepath.Dir(existing)
@@ -190,7 +191,7 @@ func checkBPFFS(path string) error {
 	case err != nil:
 		return pinError(path, err)
 	case stat.Type != unix.BPF_FS_MAGIC:
-		return fmt.Errorf("%s is %w; run `mount -t bpf bpf /sys/fs/bpf`, or give --pin-dir a folder on one", path, ErrNoBPFFS)
+		return fmt.Errorf("%s is %w; run `mount -t bpf bpf /sys/fs/bpf`, or give --pin-dir a directory on one", path, ErrNoBPFFS)
 	}
 	return nil
 }
@@ -205,7 +206,7 @@ func pinError(path string, err error) error {
 	return fmt.Errorf("pin directory %s: %w", path, err)
 }
 
-func lockFolder(path string, how int) (*os.File, error) {
+func lockDirectory(path string, how int) (*os.File, error) {
 	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, err

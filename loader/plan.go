@@ -11,7 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
 	"xdpntp/maps"
 )
 
@@ -22,7 +22,7 @@ type plan struct {
 	options Options
 	pins    *pinDir
 
-	existing   *folder
+	existing   *directory
 	attachment *Attachment
 	// programs is empty if this binary's program is running already.
 	programs     programs
@@ -111,12 +111,14 @@ func (p *plan) adopt() (err error) {
 		return err
 	}
 	p.attachment = p.existing.describe()
-	p.attachment.Name, p.attachment.folder, p.attachment.lock = p.iface.Attrs().Name, p.existing, lock
-	if p.attachment.link, err = p.existing.openLink(); err != nil {
+	p.attachment.Name, p.attachment.directory, p.attachment.lock = p.iface.Attrs().Name, p.existing, lock
+	p.attachment.link, err = p.existing.openLink()
+	if err != nil {
 		return fmt.Errorf("opening its pinned link: %w", err)
 	}
 	// Maps that cannot be read as ours are replaced, never misread.
-	if p.attachment.Maps, err = maps.Open(p.existing.path); err != nil {
+	p.attachment.Maps, err = maps.Open(p.existing.path)
+	if err != nil {
 		p.attachment.Warning = fmt.Sprintf("pairs, rates and counters start afresh in new maps: %v", err)
 	}
 	return nil
@@ -132,11 +134,11 @@ func (p *plan) sharedTables(first *plan) (shared *maps.Shared, done func()) {
 	case first != p && first.attachment.Maps != nil:
 		return first.attachment.Maps.Shared, func() {}
 	}
-	// A folder that has been migrated has every table.
-	folders := slices.SortedStableFunc(slices.Values(p.pins.folders), func(a, b *folder) int {
+	// A directory that has been migrated has every table.
+	directories := slices.SortedStableFunc(slices.Values(p.pins.directories), func(a, b *directory) int {
 		return cmp.Compare(b.identity.LayoutVersion, a.identity.LayoutVersion)
 	})
-	for _, f := range folders {
+	for _, f := range directories {
 		if !f.here() {
 			continue
 		}
@@ -174,8 +176,8 @@ func (p *plan) attach() (err error) {
 	}
 	p.undo = func() {
 		_ = a.link.Detach() // closing does it too, but not at once
-		if a.folder != nil {
-			_ = os.RemoveAll(a.folder.path) // else the next sweep does
+		if a.directory != nil {
+			_ = os.RemoveAll(a.directory.path) // else the next sweep does
 		}
 	}
 	if p.pins.path == "" {

@@ -31,8 +31,8 @@ func ProbePinDir(pinDir string) error { return checkBPFFS(pinDir) }
 // ProbeInterface reports whether the program is on an interface with its pins
 // in pinDir, or else says what other program stands in the way.
 func ProbeInterface(ifindex int, pinDir string) (attached bool, err error) {
-	folders, _ := readFolders(pinDir) // ProbePinDir speaks for that
-	if slices.ContainsFunc(folders, func(f *folder) bool { return f.here() && int(f.identity.Ifindex) == ifindex && f.live() }) {
+	directories, _ := readDirectories(pinDir) // ProbePinDir speaks for that
+	if slices.ContainsFunc(directories, func(f *directory) bool { return f.here() && int(f.identity.Ifindex) == ifindex && f.live() }) {
 		return true, nil
 	}
 	iface, err := netlink.LinkByIndex(ifindex)

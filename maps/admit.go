@@ -3,16 +3,10 @@ package maps
 import (
 	"math/rand/v2"
 	"net/netip"
-	"sync/atomic"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
-)
-
-const (
-	bucketTimeMask = 1<<bpf.BucketTimeBits - 1
-	bucketLimited  = 1 << bpf.BucketTimeBits
-	bucketTagMask  = 1<<64 - bucketLimited<<1
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/maps/internal/limit"
 )
 
 // Verdict is what becomes of a request.
@@ -32,7 +26,7 @@ func (s *Shared) Judge(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Co
 	if !g.Allows(source) {
 		return Verdict{Refusal: bpf.Denied}
 	}
-	v.Excess = g.policy.RateInterval != 0 && !s.withinRate(&g.policy, hash, now)
+	v.Excess = g.policy.RateInterval != 0 && !limit.WithinRate(&g.policy, s.buckets, hash, now)
 	if v.Excess {
 		draw := uint64(rand.Uint32())
 		if draw >= g.policy.KissBelow {
@@ -43,7 +37,7 @@ func (s *Shared) Judge(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Co
 			counters.Count(bpf.Leaked)
 		}
 	}
-	if g.policy.CapInterval != 0 && !s.withinCap(&g.policy, now, v.Excess) {
+	if g.policy.CapInterval != 0 && !limit.WithinCap(&g.policy, &s.census.CapFull, now, v.Excess) {
 		return Verdict{Refusal: bpf.OverCap}
 	}
 	return v
@@ -74,52 +68,4 @@ func (s *Shared) hashAddress(address bpf.Address) uint64 {
 	}
 	hash = (hash ^ hash>>32) * goldenRatio
 	return hash ^ hash>>32
-}
-
-func debtOf(p *bpf.Policy, bucket, now uint64) uint64 {
-	if debt := (bucket - now) & bucketTimeMask; debt <= p.RateCredit+2*p.RateInterval+bpf.BucketSlack {
-		return debt
-	}
-	return 0
-}
-
-func (s *Shared) withinRate(p *bpf.Policy, hash uint64, at ntp.TAI) bool {
-	ways := &s.buckets[hash&uint64(len(s.buckets)-1)].Ways
-	now, tag := uint64(at)>>bpf.BucketTickBits, hash&bucketTagMask
-	var (
-		victim *uint64
-		least  uint64
-	)
-	for i := range ways {
-		bucket := atomic.LoadUint64(&ways[i])
-		debt := debtOf(p, bucket, now)
-		limited := bucket & bucketLimited * min(debt, 1)
-		switch {
-		case bucket&bucketTagMask != tag:
-			if limited == 0 && (victim == nil || debt < least) {
-				victim, least = &ways[i], debt
-			}
-		case debt <= p.RateCredit:
-			atomic.StoreUint64(&ways[i], tag|limited|(now+debt+p.RateInterval)&bucketTimeMask)
-			return true
-		default:
-			atomic.StoreUint64(&ways[i], bucket|bucketLimited)
-			return false
-		}
-	}
-	if victim != nil {
-		atomic.StoreUint64(victim, tag|(now+p.RateInterval)&bucketTimeMask)
-	}
-	return true
-}
-
-func (s *Shared) withinCap(p *bpf.Policy, at ntp.TAI, excess bool) bool {
-	now, full := uint64(at)<<bpf.CapTickBits, atomic.LoadUint64(&s.census.CapFull)
-	if full-now > 4*(p.CapCredit+p.CapInterval) {
-		atomic.CompareAndSwapUint64(&s.census.CapFull, full, now)
-	} else if full-now > p.CapCredit>>flag[int](excess) {
-		return false
-	}
-	atomic.AddUint64(&s.census.CapFull, p.CapInterval)
-	return true
 }

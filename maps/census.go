@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // countClient is the twin of bpf/census.h's.

@@ -2,21 +2,22 @@ package maps
 
 import (
 	"sync/atomic"
+	"unsafe"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // PublishClock makes the program serve from a new state. One goroutine at a
 // time may call it, in the process that holds the interface.
 func (s *Set) PublishClock(state *ntp.Clock) {
-	publish(&s.clock.Generation, &s.clock.Slots, bpf.ClockState(*state))
+	publish(&s.clock.Generation, &s.clock.Slots, *(*bpf.ClockState)(unsafe.Pointer(state))) // the two have one layout
 }
 
 // Clock returns the state that the program serves from.
 func (s *Set) Clock() *ntp.Clock {
-	state := ntp.Clock(current(&s.clock.Generation, &s.clock.Slots))
-	return &state
+	state := current(&s.clock.Generation, &s.clock.Slots)
+	return (*ntp.Clock)(unsafe.Pointer(&state))
 }
 
 // published is a state that goes round a ring of slots, as bpf/layout.h describes.

@@ -41,12 +41,12 @@ func shareOrMake(shared *Shared) mapGetter {
 	}
 }
 
-// Open opens the maps in an attachment's folder of pins, if they have this
+// Open opens the maps in an attachment's directory of pins, if they have this
 // program's layout or an earlier one.
-func Open(folder string) (*Set, error) {
+func Open(directory string) (*Set, error) {
 	var id bpf.Identity
 	get := func(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
-		m, err := ebpf.LoadPinnedMap(filepath.Join(folder, name), nil)
+		m, err := ebpf.LoadPinnedMap(filepath.Join(directory, name), nil)
 		if err != nil {
 			return nil, err
 		}
@@ -142,14 +142,14 @@ func assemble(get mapGetter) (*Set, error) {
 	return s, nil
 }
 
-// Pin pins the maps in a folder. Those that are pinned elsewhere stay there too.
-func (s *Set) Pin(folder string) (err error) {
+// Pin pins the maps in a directory. Those that are pinned elsewhere stay there too.
+func (s *Set) Pin(directory string) (err error) {
 	all := maps.Clone(s.raw)
 	if s.policy != nil {
 		maps.Copy(all, s.policy.raw)
 	}
 	for name, m := range all {
-		err = errors.Join(err, pinAgain(m, filepath.Join(folder, name)))
+		err = errors.Join(err, pinAgain(m, filepath.Join(directory, name)))
 	}
 	return err
 }

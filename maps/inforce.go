@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/maps/internal/rules"
 )
 
 func (s *Set) currentPolicy() *bpf.Policy {
@@ -76,7 +77,7 @@ func (s *Set) Allows(source netip.Addr) (allowed, ok bool) {
 		if err != nil {
 			return false, false
 		}
-		slot = 2*slot + flag[uint32](compare(number(source), boundary) >= 0)
+		slot = rules.Descend(slot, boundary, source)
 	}
 	return uint8(slot&1) != p.AllowFirst, true
 }

@@ -2,7 +2,7 @@ package maps
 
 import (
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // NICClock relates the NIC's own clock to TAI. The zero value means software timestamps.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // Pairs is the table of receive and transmit times for interleaved mode. Any
@@ -21,7 +21,7 @@ const (
 	delayMask   = 1<<bpf.PairDelayBits - 1
 	lapShift    = bpf.PairDelayBits + bpf.PairFineBits
 	goldenRatio = 0x9e3779b97f4a7c15
-	savedMark   = ntp.Timestamp(bpf.MarkReceive | bpf.MarkSaved)
+	savedMark   = ntp.Timestamp(ntp.MarkReceive | ntp.MarkSaved)
 )
 
 func pairsIn(sets []bpf.PairSet) *Pairs {
@@ -54,7 +54,7 @@ func (p *Pairs) find(receive ntp.Timestamp) (way *uint64, word uint64) {
 	if !receive.Saved() {
 		return nil, 0
 	}
-	key := uint64(receive) >> bpf.MarkBits
+	key := uint64(receive) >> ntp.MarkBits
 	way, word = findTag(p.locate(key))
 	if way == nil && key%2 == 0 { // it may be from layout 1
 		return findTag(p.scatter(key))
@@ -73,7 +73,7 @@ func findTag(set *bpf.PairSet, tag uint64) (way *uint64, word uint64) {
 
 // firstChoice returns the key of a saved receive time, or the first that a new one tries.
 func firstChoice(receive ntp.Timestamp) uint64 {
-	key := uint64(receive) >> bpf.MarkBits
+	key := uint64(receive) >> ntp.MarkBits
 	if receive.Saved() {
 		return key
 	}
@@ -98,7 +98,7 @@ func (p *Pairs) Take(receive, now ntp.Timestamp) (transmit ntp.Timestamp, ok boo
 	if way == nil || !atomic.CompareAndSwapUint64(way, word, 0) {
 		return 0, false
 	}
-	return receive.Unmarked() + ntp.Timestamp(word&delayMask<<bpf.MarkBits), true
+	return receive.Unmarked() + ntp.Timestamp(word&delayMask<<ntp.MarkBits), true
 }
 
 // Save stores a pair in a free place or an old pair's. It returns the receive
@@ -116,13 +116,13 @@ func (p *Pairs) Save(receive, transmit ntp.Timestamp) (saved ntp.Timestamp, ok b
 				best = candidate
 			}
 		}
-		delay := max(int64(uint64(transmit)-best.key<<bpf.MarkBits)>>bpf.MarkBits, 1)
+		delay := max(int64(uint64(transmit)-best.key<<ntp.MarkBits)>>ntp.MarkBits, 1)
 		switch {
 		case best.set == nil:
 		case delay > delayMask:
 			return 0, false
 		case best.claim(uint64(delay)):
-			return ntp.Timestamp(best.key<<bpf.MarkBits) | savedMark, true
+			return ntp.Timestamp(best.key<<ntp.MarkBits) | savedMark, true
 		}
 	}
 	return 0, false
@@ -195,14 +195,14 @@ const (
 // Improve gives a saved pair a better transmit time. Each better time is taken
 // nearer the wire, so it may be earlier than the last by no more than slack.
 func (p *Pairs) Improve(receive, transmit ntp.Timestamp, slack time.Duration) Improvement {
-	delay := uint64(transmit-receive.Unmarked()) >> bpf.MarkBits
+	delay := uint64(transmit-receive.Unmarked()) >> ntp.MarkBits
 	way, word := p.find(receive)
 	switch {
 	case delay == 0 || delay > delayMask:
 		return Implausible
 	case way == nil:
 		return Gone
-	case delay+uint64(ntp.Timestamp(0).Add(slack))>>bpf.MarkBits < word&delayMask:
+	case delay+uint64(ntp.Timestamp(0).Add(slack))>>ntp.MarkBits < word&delayMask:
 		return Implausible
 	case !atomic.CompareAndSwapUint64(way, word, word&^delayMask|delay):
 		return Gone

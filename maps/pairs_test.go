@@ -10,7 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/seeded"
 )
 

@@ -9,7 +9,9 @@ import (
 	"slices"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/maps/internal/limit"
+	"xdpntp/maps/internal/rules"
 )
 
 // Policy says whom to serve, and how much. Its zero value serves everyone on port 123.
@@ -55,11 +57,11 @@ type Policy struct {
 
 // Gate is a policy made ready for the program and for the Go responder.
 type Gate struct {
-	policy     bpf.Policy
-	port       uint16
-	boundaries []bpf.Boundary
-	keyIDs     []uint32
-	addresses  []netip.Prefix
+	policy    bpf.Policy
+	port      uint16
+	rules     *rules.Table
+	keyIDs    []uint32
+	addresses []netip.Prefix
 }
 
 // Compile makes a gate.
@@ -74,24 +76,10 @@ func (p *Policy) Compile() *Gate {
 		Mask4:          mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
 	c := &g.policy
-	if len(p.Allow)+len(p.Deny) > 0 {
-		var allowFirst bool
-		g.boundaries, allowFirst = flatten(p.Allow, p.Deny)
-		c.RuleLevels = uint8(max(bits.Len(uint(len(g.boundaries))), 1))
-		c.AllowFirst = flag[uint8](allowFirst)
-	}
-	if p.RateLimit > 0 {
-		c.RateInterval = uint64(max(math.Round(1e9/(1<<bpf.BucketTickBits)/p.RateLimit), 1))
-		c.RateCredit = uint64(max(p.RateBurst-1, 0)) * c.RateInterval
-		c.LeakBelow, c.KissBelow = uint64(p.RateLeak*(1<<32)), uint64((p.RateLeak+p.RateKiss)*(1<<32))
-		c.MinPoll = int8(math.Ceil(-math.Log2(p.RateLimit)))
-	}
-	if p.MaxReplies > 0 {
-		const second = 1e9 * (1 << bpf.CapTickBits)
-		// A tenth of a second's worth may go at once, and enough to keep half from leaks.
-		c.CapInterval = uint64(max(second/p.MaxReplies, 1))
-		c.CapCredit = max(second/10, 2*c.CapInterval)
-	}
+	g.rules = rules.Compile(p.Allow, p.Deny)
+	c.RuleLevels, c.AllowFirst = g.rules.Levels(), flag[uint8](g.rules.AllowFirst)
+	limit.SetRate(c, p.RateLimit, p.RateBurst, p.RateLeak, p.RateKiss)
+	limit.SetCap(c, p.MaxReplies)
 	c.Restricts = flag[uint8](c.RuleLevels != 0 || c.RateInterval != 0 || c.CapInterval != 0)
 	return g
 }
@@ -112,4 +100,18 @@ func (g *Gate) TrafficClass() uint8 { return g.policy.TrafficClass }
 // Serves reports whether one of this host's addresses is to be served.
 func (g *Gate) Serves(address netip.Addr) bool {
 	return len(g.addresses) == 0 || slices.ContainsFunc(g.addresses, func(p netip.Prefix) bool { return p.Contains(address) })
+}
+
+// Allows reports whether the access rules let an address in.
+func (g *Gate) Allows(source netip.Addr) bool { return g.rules == nil || g.rules.Allows(source) }
+
+// Rule returns the prefix that decides for an address, which is not valid if there is none, and the verdict.
+func (p *Policy) Rule(source netip.Addr) (prefix netip.Prefix, allow bool) {
+	allow = len(p.Allow) == 0
+	for i, rule := range slices.Concat(p.Allow, p.Deny) {
+		if rule.Contains(source) && rule.Bits() >= prefix.Bits() {
+			prefix, allow = rule, i < len(p.Allow)
+		}
+	}
+	return prefix, allow
 }

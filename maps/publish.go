@@ -54,11 +54,11 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 	}
 	policy := g.policy
 	policy.Slot = uint8(slot)
-	rules, err := ruleTable(spec.Maps[bpf.RulesMap].InnerMap, g, &policy)
+	tree, err := ruleTable(spec.Maps[bpf.RulesMap].InnerMap, g, &policy)
 	if err != nil {
 		return 0, fmt.Errorf("writing the access rules: %w", err)
 	}
-	defer rules.Close()
+	defer tree.Close()
 	keys, err := keyTable(spec.Maps[bpf.KeyIDsMap].InnerMap, g)
 	if err != nil {
 		return 0, fmt.Errorf("writing the key IDs: %w", err)
@@ -71,7 +71,7 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("storing the policy: %w", err)
 	}
-	err = errors.Join(p.raw[bpf.RulesMap].Put(slot, rules), p.raw[bpf.KeyIDsMap].Put(slot, keys))
+	err = errors.Join(p.raw[bpf.RulesMap].Put(slot, tree), p.raw[bpf.KeyIDsMap].Put(slot, keys))
 	if err != nil {
 		return 0, fmt.Errorf("storing the policy: %w", err)
 	}
@@ -97,7 +97,9 @@ func ruleTable(spec *ebpf.MapSpec, g *Gate, policy *bpf.Policy) (*ebpf.Map, erro
 		table.Close()
 		return nil, err
 	}
-	layOutAsHeap(heap, 1, g.boundaries)
+	if policy.RuleLevels > 0 {
+		g.rules.LayOut(heap)
+	}
 	copy(policy.TopRules[:], heap)
 	return table, nil
 }

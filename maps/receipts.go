@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // TakeReceipt reports whether XDP has judged a packet that the stack delivered,

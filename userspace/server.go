@@ -1,28 +1,22 @@
+// Package userspace serves NTP from Go: by AF_XDP workers for what the XDP program hands
+// over, and by a UDP socket for the rest. Each of its jobs has a package under internal.
 package userspace
 
 import (
 	"net/netip"
-	"sync/atomic"
 
-	"xdpntp/internal/keys"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/nts"
-	"xdpntp/internal/phc"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/phc"
+	"xdpntp/internal/protocol/keys"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/nts"
 	"xdpntp/maps"
+	"xdpntp/userspace/internal/serving"
 )
 
-// Server is what the loops share. Call SetClock and SetGate before starting any.
+// Server is what the workers and the socket share. Call SetClock and SetGate before starting any.
 type Server struct {
-	time    atomic.Pointer[servedTime]
-	gate    atomic.Pointer[maps.Gate]
-	secrets atomic.Pointer[Secrets]
-	clocks  phc.Keeper
-}
-
-type servedTime struct {
-	clock    *ntp.Clock
-	identity *ntp.Identity
+	state  serving.State
+	clocks phc.Keeper
 }
 
 // Secrets is what requests are authenticated with. Either may be nil.
@@ -32,34 +26,20 @@ type Secrets struct {
 }
 
 // SetClock makes every loop serve from a new state. One goroutine at a time may call it.
-func (s *Server) SetClock(state *ntp.Clock) {
-	var old servedTime
-	if last := s.time.Load(); last != nil {
-		old = *last
-	}
-	s.time.Store(&servedTime{state, old.identity.Next(old.clock, state, sysclock.Now().Mono)})
-}
+func (s *Server) SetClock(state *ntp.Clock) { s.state.SetClock(state) }
 
 // UseTables gives the loops the NTPv5 ID that the XDP program has on those tables.
 // Call it after SetClock, from the same goroutine.
-func (s *Server) UseTables(shared *maps.Shared) {
-	served := s.time.Load()
-	s.time.Store(&servedTime{served.clock, served.identity.Named(shared.ServerID(), served.clock)})
-}
+func (s *Server) UseTables(shared *maps.Shared) { s.state.UseTables(shared) }
 
 // Clock returns the state that the loops serve from, or nil.
-func (s *Server) Clock() *ntp.Clock {
-	if served := s.time.Load(); served != nil {
-		return served.clock
-	}
-	return nil
-}
+func (s *Server) Clock() *ntp.Clock { return s.state.Clock() }
 
 // SetGate makes every loop follow a new policy.
-func (s *Server) SetGate(gate *maps.Gate) { s.gate.Store(gate) }
+func (s *Server) SetGate(gate *maps.Gate) { s.state.SetGate(gate) }
 
 // SetSecrets makes every loop authenticate with new secrets.
-func (s *Server) SetSecrets(secrets Secrets) { s.secrets.Store(&secrets) }
+func (s *Server) SetSecrets(secrets Secrets) { s.state.SetSecrets(serving.Secrets(secrets)) }
 
 // SetScreened does nothing.
 //

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"xdpntp/internal/config"
-	"xdpntp/internal/status"
+	"xdpntp/internal/report/status"
 )
 
 func accessCommand() *cobra.Command {

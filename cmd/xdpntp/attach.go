@@ -9,7 +9,7 @@ import (
 
 	"xdpntp/internal/config"
 	"xdpntp/internal/daemon"
-	"xdpntp/internal/status"
+	"xdpntp/internal/report/status"
 	"xdpntp/loader"
 )
 

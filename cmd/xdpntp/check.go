@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"xdpntp/internal/check"
 	"xdpntp/internal/config"
+	"xdpntp/internal/report/check"
 )
 
 func checkCommand() *cobra.Command {

@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"xdpntp/internal/build"
 	"xdpntp/internal/config"
+	"xdpntp/internal/report/build"
 	"xdpntp/internal/text"
 )
 

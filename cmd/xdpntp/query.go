@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"xdpntp/internal/client"
+	"xdpntp/internal/protocol/client"
 )
 
 // Exit codes of query.

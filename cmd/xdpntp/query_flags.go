@@ -12,10 +12,10 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/keys"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/keys"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/nts"
 	"xdpntp/internal/text"
 )
 
@@ -61,7 +61,8 @@ func (q *query) define(f *pflag.FlagSet) {
 // settle checks the flags, and works out the options.
 func (q *query) settle(f *pflag.FlagSet) error {
 	version, _ := strconv.Atoi(q.version)
-	if q.options.Negotiate = q.version == "auto"; q.options.Negotiate {
+	q.options.Negotiate = q.version == "auto"
+	if q.options.Negotiate {
 		version = 4
 	}
 	scale := slices.IndexFunc([]ntp.Timescale{ntp.UTC, ntp.AtomicTime, ntp.UT1, ntp.Smeared}, func(s ntp.Timescale) bool { return s.String() == q.timescale })
@@ -107,7 +108,8 @@ func (q *query) readSecrets() error {
 		if err != nil {
 			return err
 		}
-		if q.options.Key = file.Key(q.keyID); q.options.Key == nil {
+		q.options.Key = file.Key(q.keyID)
+		if q.options.Key == nil {
 			return fmt.Errorf("%s has no usable key %d", q.keyFile, q.keyID)
 		}
 	}
@@ -134,7 +136,8 @@ func (q *query) open(ctx context.Context, host string) (a asker, name string, er
 		network = "ip6"
 	}
 	if q.nts {
-		if q.options.NTS, err = q.establish(ctx, network, host); err != nil {
+		q.options.NTS, err = q.establish(ctx, network, host)
+		if err != nil {
 			return nil, "", err
 		}
 		host, port = q.options.NTS.Server, q.options.NTS.Port

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // queryResult is a line of `query --json`.
@@ -49,7 +49,8 @@ func (q *query) print(cmd *cobra.Command, m *client.Measurement) error {
 	about := "reference " + r.ReferenceID
 	if h.Version == 5 {
 		r.ReferenceID, r.Timescale = "", h.Timescale().String()
-		if about = "timescale " + r.Timescale; h.Leap == ntp.LeapUnsynchronised {
+		about = "timescale " + r.Timescale
+		if h.Leap == ntp.LeapUnsynchronised {
 			r.Leap = "unknown"
 		}
 	}

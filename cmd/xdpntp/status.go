@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"xdpntp/internal/config"
-	"xdpntp/internal/status"
+	"xdpntp/internal/report/status"
 )
 
 func statusCommand() *cobra.Command {

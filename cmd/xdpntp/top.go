@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/config"
-	"xdpntp/internal/top"
+	"xdpntp/internal/report/top"
 	"xdpntp/loader"
 )
 

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"xdpntp/internal/clock/memo"
 	"xdpntp/internal/config"
-	"xdpntp/internal/memo"
 )
 
 func trustCommand() *cobra.Command {

@@ -8,7 +8,7 @@ import (
 
 	"xdpntp/internal/config"
 	"xdpntp/internal/daemon"
-	"xdpntp/internal/privilege"
+	"xdpntp/internal/host/privilege"
 )
 
 func validateCommand() *cobra.Command {

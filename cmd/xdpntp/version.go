@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/build"
+	"xdpntp/internal/report/build"
 )
 
 func versionCommand() *cobra.Command {

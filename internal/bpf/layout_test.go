@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"xdpntp/internal/protocol/ntp"
+
 	"github.com/cilium/ebpf/btf"
 )
 
@@ -19,7 +21,8 @@ func describe(out *strings.Builder, path string, t btf.Type) {
 		describe(out, path+"[]", t.Type)
 	case *btf.Struct:
 		for _, m := range t.Members {
-			if size, _ := btf.Sizeof(m.Type); !strings.HasPrefix(m.Name, "unused") {
+			size, _ := btf.Sizeof(m.Type)
+			if !strings.HasPrefix(m.Name, "unused") {
 				fmt.Fprintf(out, "%s.%s at %d size %d\n", path, m.Name, m.Offset.Bytes(), size)
 				describe(out, path+"."+m.Name, m.Type)
 			}
@@ -47,7 +50,7 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 		fmt.Fprintf(&out, "event %d %s\n", event, EventNames[event])
 	}
 	fmt.Fprintf(&out, "bits: mark %d, scale %d, delay %d, bucket time %d, bucket tick %d, cap tick %d, epoch %d\n",
-		MarkBits, ScaleShift, PairDelayBits, BucketTimeBits, BucketTickBits, CapTickBits, EpochBits)
+		ntp.MarkBits, ntp.ScaleShift, PairDelayBits, BucketTimeBits, BucketTickBits, CapTickBits, EpochBits)
 
 	path := fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion)
 	if recorded, err := os.ReadFile(path); string(recorded) != out.String() {

@@ -7,9 +7,9 @@ import (
 	"math"
 	"time"
 
-	"xdpntp/internal/chrony"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/chrony"
+	"xdpntp/internal/protocol/ntp"
 )
 
 const (
@@ -44,17 +44,20 @@ func (s *chronySource) read(ctx context.Context) (reading, error) {
 
 func (s *chronySource) ask(ctx context.Context) (r reading, err error) {
 	if s.conn == nil {
-		if s.conn, err = chrony.Dial(ctx, s.address, answerTimeout); err != nil {
+		s.conn, err = chrony.Dial(ctx, s.address, answerTimeout)
+		if err != nil {
 			return r, err
 		}
 	}
 	var t chrony.Tracking
 	for attempt := 1; ; attempt++ {
 		asked := sysclock.Now()
-		if t, err = s.conn.Tracking(); err != nil {
+		t, err = s.conn.Tracking()
+		if err != nil {
 			return r, err
 		}
-		if s.history.add(asked, sysclock.Now(), t.Correction) || attempt == maxSamples {
+		straight := s.history.add(asked, sysclock.Now(), t.Correction)
+		if straight || attempt == maxSamples {
 			break
 		}
 		time.Sleep(sampleInterval)

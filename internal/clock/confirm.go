@@ -6,8 +6,8 @@ import (
 	"net/netip"
 	"strings"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // The values of --confirm-steps, beside a server's address.

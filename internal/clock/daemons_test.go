@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // habits name a simulated time daemon.

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
 )
 
 // history is chronyd's last three corrections. chronyd reports how far the
@@ -70,7 +70,8 @@ func (h *history) add(asked, answered sysclock.Instant, correction float64) bool
 		return true
 	}
 	// A jump makes one slope steep; the gentler one is nearer the truth.
-	if h.rate = newer; math.Abs(older) < math.Abs(newer) {
+	h.rate = newer
+	if math.Abs(older) < math.Abs(newer) {
 		h.rate = older
 	}
 	if older*newer <= 0 || math.Abs(h.rate) >= maxSlewRate {

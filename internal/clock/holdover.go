@@ -4,9 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // held is what there is to serve while the source is away: its last reading if
@@ -39,9 +38,9 @@ func (h *held) at(now sysclock.Instant, holdover time.Duration) (ntp.Clock, Caus
 		return Unsynchronised(now), cmp.Or(h.ended, NoSource)
 	}
 	switch state.Check(now.TAI, now.Mono) {
-	case bpf.ClockExpired:
+	case ntp.ClockExpired:
 		return Unsynchronised(now), HoldoverOver
-	case bpf.ClockStepped:
+	case ntp.ClockStepped:
 		return Unsynchronised(now), SteppedInHoldover
 	}
 	return state, SourceAway

@@ -4,8 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // host runs the machine beside a simulated daemon, as the tracker does, and checks what it would serve.
@@ -52,7 +51,7 @@ func (h *host) restart() {
 		var stored [MemorySize]byte
 		copy(stored[:], old.encode())
 		h.machine.decode(stored[:])
-		if old.state.Synchronised(h.instant().TAI) && old.state.Check(h.instant().TAI, h.mono) == bpf.None {
+		if old.state.Synchronised(h.instant().TAI) && old.state.Check(h.instant().TAI, h.mono) == ntp.NoFault {
 			h.machine.held.inherited = new(old.state)
 		}
 	}
@@ -137,7 +136,7 @@ func (h *host) askWitness() *answer {
 // check holds a reply made now to the bound in docs/architecture.md.
 func (h *host) check() {
 	state, now := &h.machine.state, h.instant()
-	if state.Check(now.TAI, now.Mono) != bpf.None || !state.Synchronised(now.TAI) {
+	if state.Check(now.TAI, now.Mono) != ntp.NoFault || !state.Synchronised(now.TAI) {
 		h.lastSilent = h.elapsed
 		return
 	}

@@ -3,8 +3,7 @@ package clock
 import (
 	"time"
 
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // planLeap publishes a coming leap second as an instant, and ends the state
@@ -37,7 +36,7 @@ func planLeap(c *ntp.Clock, r *reading, now time.Time, kernelLeap ntp.Leap) {
 	// When the kernel makes the leap, or the daemon leaves the system clock
 	// alone, TAI runs straight on. A daemon that steps or slews for it bends TAI.
 	if detached := r.offset.Abs() > detachedOffset && r.slewRate == 0; kernelLeap == ntp.LeapNone && (!detached || r.smears) {
-		expireAt(c, at.Add(-time.Duration(bpf.LeapGuardNs)))
+		expireAt(c, at.Add(-time.Duration(ntp.LeapGuardNs)))
 	}
 	c.LeapTaiNs = uint64(at)
 	if !r.smears || kernelLeap != ntp.LeapNone {

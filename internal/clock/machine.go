@@ -3,8 +3,8 @@ package clock
 import (
 	"time"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // machine decides what to serve. It reads no clock and does no I/O: all that it

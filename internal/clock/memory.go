@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"time"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // MemorySize is the room that a Store has for a memory.

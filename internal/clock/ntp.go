@@ -8,9 +8,9 @@ import (
 	"net/netip"
 	"time"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // ntpSource follows a daemon by asking it for the time, as any client would.
@@ -107,7 +107,8 @@ func (s *ntpSource) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.client, err = client.Dial(server, client.Options{Version: 4}); err != nil {
+	s.client, err = client.Dial(server, client.Options{Version: 4})
+	if err != nil {
 		return err
 	}
 	s.name, s.server, s.local = kindNTP+":"+server.String(), server.Addr(), s.client.Local()

@@ -4,8 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 const (
@@ -132,7 +131,7 @@ func (c *change) step() time.Duration {
 		return 0
 	}
 	step := after.TAIMinusMono() - before.TAIMinusMono() - (after.TAIOffset - before.TAIOffset)
-	if step.Abs() <= time.Duration(bpf.StepToleranceNs) {
+	if step.Abs() <= time.Duration(ntp.StepToleranceNs) {
 		return 0
 	}
 	return step
@@ -203,7 +202,7 @@ func operatorTrusts(e *evidence) bool {
 	if e.trust == nil || e.trust.Raw < e.suspicion.Since {
 		return false
 	}
-	return (e.now.At.TAIMinusMono() - e.trust.TAIMinusMono).Abs() <= time.Duration(bpf.StepToleranceNs)
+	return (e.now.At.TAIMinusMono() - e.trust.TAIMinusMono).Abs() <= time.Duration(ntp.StepToleranceNs)
 }
 
 // smoothedOver means that chronyd has mended its own time, and goes on serving the wrong one.

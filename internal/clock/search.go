@@ -53,7 +53,8 @@ func (s *search) read(ctx context.Context) (reading, error) {
 	if !s.heard.IsZero() && r.rootDispersion >= time.Since(s.heard)/2500 {
 		return reading{}, errors.New(noDaemon)
 	}
-	if r.next = retryInterval; !r.synchronised() {
+	r.next = retryInterval
+	if !r.synchronised() {
 		r.problem = noDaemon + ", and " + r.problem
 	}
 	return r, err

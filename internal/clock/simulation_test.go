@@ -226,7 +226,8 @@ func live(seed [2]uint64, r rules, times recoveries) string {
 			continue
 		}
 		h.recover()
-		if took := max(h.lastSilent-began, 0); alone && h.faults == nil {
+		took := max(h.lastSilent-began, 0)
+		if alone && h.faults == nil {
 			times[name] = append(times[name], took)
 			h.keepPromises(next.name, took, promised)
 		}

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // reading is a source's view of the time at one instant.

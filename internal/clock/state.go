@@ -6,9 +6,8 @@ import (
 	"math"
 	"time"
 
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 const (
@@ -51,7 +50,8 @@ func newState(r *reading, kernelLeap ntp.Leap, holdover time.Duration) ntp.Clock
 	}
 	c.Stratum, c.ReferenceId = r.stratum, uint32(r.referenceID)
 	c.RootDelay, c.RootDispersion = fixedPoint(r.rootDelay), fixedPoint(r.rootDispersion)
-	if c.ReferenceNtp = uint64(r.reference.Unmarked()); c.ReferenceNtp == 0 {
+	c.ReferenceNtp = uint64(r.reference.Unmarked())
+	if c.ReferenceNtp == 0 {
 		c.ReferenceNtp = uint64(ntp.FromTime(now.Add(-time.Second)).Unmarked() | ntp.Second>>10)
 	}
 	if r.lifetime != 0 {
@@ -70,10 +70,10 @@ func describeForV5(c *ntp.Clock, r *reading) {
 		c.TaiOffsetS = uint8(s)
 	}
 	if r.smears {
-		c.Smear = bpf.SmearIdle
+		c.Smear = ntp.SmearIdle
 	}
 	if r.referenceID == smoothedID {
-		c.Smear = bpf.SmearActive
+		c.Smear = ntp.SmearActive
 	}
 	if r.source != kindLocal {
 		c.KnowsLeaps = 1
@@ -88,7 +88,7 @@ func describeForV5(c *ntp.Clock, r *reading) {
 
 func setSpans(c *ntp.Clock, r *reading, now ntp.Timestamp) {
 	slewing := r.rate + r.slewRate
-	c.Spans[0] = bpf.ClockSpan{
+	c.Spans[0] = ntp.ClockSpan{
 		FromTaiNs: uint64(r.at.TAI.Add(-lookBack)),
 		FromNtp:   uint64(now.Add(-seconds(lookBack.Seconds() * (1 + slewing)))),
 		Scale:     scale(slewing),
@@ -96,13 +96,13 @@ func setSpans(c *ntp.Clock, r *reading, now ntp.Timestamp) {
 	c.Spans[1].FromTaiNs = never
 	if r.slewRate != 0 {
 		end := r.at.TAI.Add(r.slewFor)
-		c.Spans[1] = bpf.ClockSpan{FromTaiNs: uint64(end), FromNtp: uint64(c.Time(end)), Scale: scale(r.rate)}
+		c.Spans[1] = ntp.ClockSpan{FromTaiNs: uint64(end), FromNtp: uint64(c.Time(end)), Scale: scale(r.rate)}
 	}
 }
 
 // scale is the length of a nanosecond for a clock that gains at a rate.
 func scale(rate float64) uint64 {
-	const nanosecond = 1 << (32 + bpf.ScaleShift) / 1_000_000_000
+	const nanosecond = 1 << (32 + ntp.ScaleShift) / 1_000_000_000
 	return nanosecond + uint64(int64(max(min(rate, 0.5), -0.5)*nanosecond))
 }
 

@@ -8,10 +8,9 @@ import (
 
 	"pgregory.net/rapid"
 
-	"xdpntp/internal/bpf"
-	"xdpntp/internal/chrony"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/chrony"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/seeded"
 )
 
@@ -100,7 +99,7 @@ func TestLeapSeconds(t *testing.T) {
 		for _, m := range c.moments {
 			now := later(c.reading.at, m.after)
 			leap, step := state.LeapAt(now.TAI), (ahead(&state, now) - c.reading.offset).Round(time.Microsecond)
-			if state.Check(now.TAI, now.Mono) != bpf.None {
+			if state.Check(now.TAI, now.Mono) != ntp.NoFault {
 				leap, step = passes, 0
 			}
 			if leap != m.leap || step != m.step {

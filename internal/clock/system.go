@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // kernelSource serves the system clock while adjtimex calls it synchronised,

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // scripted is a source that is 250 ms ahead while it is up.

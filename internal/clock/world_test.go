@@ -4,8 +4,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // world is a simulated host's clocks, beside the true time.

@@ -8,12 +8,13 @@ import (
 	"github.com/spf13/pflag"
 
 	"xdpntp/internal/clock"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/nts"
-	"xdpntp/loader"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/nts"
 	"xdpntp/maps"
-	"xdpntp/userspace"
 )
+
+// DefaultPinDir is where the program's pins go, unless --pin-dir says otherwise.
+const DefaultPinDir = "/sys/fs/bpf/xdpntp"
 
 // ModeOff is the --xdp-mode that uses no BPF at all.
 const ModeOff = "off"
@@ -68,8 +69,8 @@ type Config struct {
 // programFlags defines the settings that the XDP program needs.
 func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.StringSliceVarP(&c.Interfaces, "interface", "i", nil, "network interface `NAME`; repeat for several")
-	f.StringVar(&c.PinDir, "pin-dir", loader.DefaultPinDir, "`FOLDER` on a BPF filesystem for the program's pins")
-	f.StringVar(&c.XDPMode, "xdp-mode", string(loader.Auto), "`MODE` of XDP: auto, native, generic, or off to serve from the UDP socket alone")
+	f.StringVar(&c.PinDir, "pin-dir", DefaultPinDir, "`DIRECTORY` on a BPF filesystem for the program's pins")
+	f.StringVar(&c.XDPMode, "xdp-mode", "auto", "`MODE` of XDP: auto, native, generic, or off to serve from the UDP socket alone")
 	f.Uint16Var(&c.Port, "port", ntp.Port, "UDP `PORT` to serve")
 	f.Var((*prefixes)(&c.Addresses), "address", "serve only this address or `CIDR` of the host's, and pass the rest; repeat for several")
 	f.StringVar(&c.ReplyPath, "reply-path", ReplyByArrival, "`WAY` that replies leave: arrival, or route to follow the host's routes, which is slower")
@@ -106,7 +107,7 @@ func (c *Config) flags() *pflag.FlagSet {
 	durationVar(f, &c.SocketWait, "socket-wait", 0, "how long to wait at start for the time daemon to open the UDP port, before taking it")
 	f.BoolVar(&c.Persist, "persist", false, "leave the program attached on exit, as attach does, so that a restart drops nothing")
 	f.StringVar(&c.User, "user", "", "run as this `USER` once set up")
-	f.StringVar(&c.Timestamps, "timestamps", string(userspace.Auto), "`KIND` of timestamps: auto, hardware or software")
+	f.StringVar(&c.Timestamps, "timestamps", "auto", "`KIND` of timestamps: auto, hardware or software")
 	f.BoolVar(&c.ZeroCopy, "zero-copy", false, "bind the workers' AF_XDP sockets in zero-copy mode, where that is safe")
 	durationVar(f, &c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
 	durationVar(f, &c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
@@ -128,7 +129,7 @@ func (c *Config) flags() *pflag.FlagSet {
 	f.IntVar(&c.NTSLimits.Handshakes, "nts-handshakes", 500, "make up to `N` TLS handshakes a second")
 	f.Uint16Var(&c.NTSPort, "nts-port", nts.Port, "TCP `PORT` of NTS key establishment")
 	durationVar(f, &c.NTSRotate, "nts-rotate", 24*time.Hour, "time between NTS cookie keys; a cookie outlives seven")
-	f.StringVar(&c.StateDir, "state-dir", "/var/lib/xdpntp", "`FOLDER` for the NTS cookie keys")
+	f.StringVar(&c.StateDir, "state-dir", "/var/lib/xdpntp", "`DIRECTORY` for the NTS cookie keys")
 	return f
 }
 

@@ -41,13 +41,13 @@ type Loader func() (*Config, error)
 // file that they name, over the defaults.
 func NewLoader(command *pflag.FlagSet) Loader {
 	path, err := command.GetString(fileFlag)
-	// The daemon may change its folder.
-	folder, _ := os.Getwd() // else paths stay as they are
+	// The daemon may change its directory.
+	directory, _ := os.Getwd() // else paths stay as they are
 	return func() (*Config, error) {
 		if err != nil {
 			return nil, err
 		}
-		c, err := load(folder, path, command)
+		c, err := load(directory, path, command)
 		if err != nil {
 			return nil, shortened{err}
 		}
@@ -80,21 +80,22 @@ func (c *Config) Files() []string {
 	return slices.DeleteFunc(all, func(path string) bool { return path == "" })
 }
 
-// resolve makes a path absolute, taking a relative one to start in a folder.
-func resolve(folder, path string) string {
+// resolve makes a path absolute, taking a relative one to start in a directory.
+func resolve(directory, path string) string {
 	if path == "" || filepath.IsAbs(path) {
 		return path
 	}
-	return filepath.Join(folder, path)
+	return filepath.Join(directory, path)
 }
 
-func load(folder, path string, command *pflag.FlagSet) (c *Config, err error) {
-	path = resolve(folder, path)
+func load(directory, path string, command *pflag.FlagSet) (c *Config, err error) {
+	path = resolve(directory, path)
 	c = &Config{File: path}
 	settings := c.flags()
 	lines := map[string]int{}
 	if path != "" {
-		if lines, err = readFile(path, settings); err != nil {
+		lines, err = readFile(path, settings)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -118,7 +119,7 @@ func load(folder, path string, command *pflag.FlagSet) (c *Config, err error) {
 			if lines[key] != 0 {
 				*value = resolve(filepath.Dir(path), *value)
 			}
-			*value = resolve(folder, *value)
+			*value = resolve(directory, *value)
 		}
 	}
 	c.ReplyByRoute = c.ReplyPath == ReplyByRoute

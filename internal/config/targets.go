@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // Target is a value of --peer, --broadcast or --manycast: ADDR[:PORT][,interleaved][,key=ID].

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"xdpntp/internal/clock"
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/nts"
 )
 
 // MaxRules is the most --allow and --deny prefixes together.
@@ -51,7 +51,7 @@ func (c *Config) validate() (key string, err error) {
 		{"interface", unless(!slices.Contains(c.Interfaces, ""), "a name is empty")},
 		{"interface-wait", within(c.InterfaceWait, 0, 720*time.Hour)},
 		{"pairs", within(c.Pairs, 1, 1<<27)},
-		{"pin-dir", unless(c.PinDir != "", "give a folder on a BPF filesystem")},
+		{"pin-dir", unless(c.PinDir != "", "give a directory on a BPF filesystem")},
 		{"metrics", unless(!c.MetricsEnabled() || isListenAddress(c.Metrics), "use HOST:PORT, as in 127.0.0.1:9769, or off")},
 		{"timestamps", oneOf(c.Timestamps, "auto", "hardware", "software")},
 		{"timestamps", unless(c.Timestamps != "hardware" || c.XDPMode != ModeOff, "hardware needs XDP; the UDP socket has software timestamps")},
@@ -72,7 +72,7 @@ func (c *Config) validate() (key string, err error) {
 		{"nts-handshakes", within(c.NTSLimits.Handshakes, 1, 1_000_000)},
 		{"nts-port", within(c.NTSPort, 1, 65535)},
 		{"nts-rotate", within(c.NTSRotate, time.Second, 8760*time.Hour)},
-		{"state-dir", unless(c.StateDir != "", "give a folder")},
+		{"state-dir", unless(c.StateDir != "", "give a directory")},
 	}, c.limitChecks()) {
 		if check.err != nil {
 			return check.key, check.err

@@ -6,10 +6,10 @@ import (
 	"log/slog"
 
 	"xdpntp/internal/clock"
+	"xdpntp/internal/clock/memo"
 	"xdpntp/internal/config"
-	"xdpntp/internal/hostaddr"
-	"xdpntp/internal/memo"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/host/hostaddr"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/loader"
 	"xdpntp/maps"
 	"xdpntp/userspace"

@@ -6,9 +6,9 @@ import (
 	"net/netip"
 	"strings"
 
-	"xdpntp/internal/check"
 	"xdpntp/internal/config"
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
+	"xdpntp/internal/report/check"
 	"xdpntp/maps"
 )
 

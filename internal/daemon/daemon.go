@@ -1,107 +1,68 @@
-// Package daemon puts the clock, the loader and the serving loops together.
+// Package daemon is `xdpntp serve`: a short list of parts that start, reload and stop together.
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"net"
 	"os"
 	"os/signal"
 	"runtime/debug"
-	"sync"
+	"slices"
 	"syscall"
 	"time"
 
-	"xdpntp/internal/clock"
 	"xdpntp/internal/config"
-	"xdpntp/internal/hostaddr"
-	"xdpntp/internal/memo"
-	"xdpntp/internal/metrics"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/nts"
-	"xdpntp/loader"
-	"xdpntp/maps"
-	"xdpntp/userspace"
+	"xdpntp/internal/host/hostaddr"
 )
 
-// daemon belongs to the goroutine that runs Serve. Others read it under mu,
-// which that goroutine holds to change it.
+// daemon belongs to the goroutine that runs Serve.
 type daemon struct {
-	log    *slog.Logger
-	server userspace.Server
-	// fail ends the daemon with an error.
-	fail context.CancelCauseFunc
-
-	mu     sync.Mutex
-	config *config.Config
-	gate   *maps.Gate
-	shared *maps.Shared
-	socket *userspace.Socket
-	// spareSocket is for peers and broadcasts, when the port is not ours.
-	spareSocket *userspace.Socket
-	// filter is nil if the port is ours, or the kernel cannot have one.
-	filter  *loader.Filter
-	secrets secrets
-	interfaces
-
-	history  history
-	tracker  *clock.Tracker
-	memo     memo.Memo
-	ke       nts.KEServer
-	joinedOn []int
-
-	stopClock, stopSocket, stopMetrics, stopKE, stopAssociations stopper
-	published                                                    time.Time
+	*node
+	timekeeper *timekeeper
+	// parts start and reload in this order, and stop in the opposite one.
+	parts []part
+	// started is how many of them need stopping.
+	started int
+	history history
 }
 
-// stopper ends a part of the daemon and waits for it. Nil means that it is not running.
-type stopper func()
-
-func (s *stopper) stop() {
-	if *s != nil {
-		(*s)()
-		*s = nil
+func newDaemon(c *config.Config, log *slog.Logger) *daemon {
+	n := &node{config: c, log: log, ready: make(chan struct{})}
+	d := &daemon{node: n, history: newHistory()}
+	port := &udpPort{node: n}
+	secrets := &secrets{node: n}
+	interfaces := &interfaces{node: n, port: port}
+	d.timekeeper = &timekeeper{node: n, publishToXDP: interfaces.publishClock}
+	interfaces.clock = d.timekeeper
+	d.parts = []part{
+		port,
+		secrets,
+		d.timekeeper,
+		interfaces,
+		&filter{node: n, interfaces: interfaces},
+		&associations{node: n, port: port, secrets: secrets},
+		&webServer{node: n, report: d.report},
 	}
+	return d
 }
-
-// start runs a part of the daemon, whose failure is the daemon's.
-func (d *daemon) start(run func(context.Context) error) stopper {
-	ctx, cancel := context.WithCancel(context.Background())
-	var running sync.WaitGroup
-	running.Go(func() {
-		if err := run(ctx); err != nil {
-			d.fail(failure{err})
-		}
-	})
-	return func() {
-		cancel()
-		running.Wait()
-	}
-}
-
-// failure tells an error from a signal, as the cause of the daemon's end.
-type failure struct{ error }
 
 // Serve runs the daemon until the context ends. SIGHUP makes it load its settings
 // again, and SIGUSR1 says that the time is right.
 func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.Logger) error {
-	hangUps := make(chan os.Signal, 1)
+	hangUps, trusts := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
 	defer signal.Stop(hangUps)
-	trusts := make(chan os.Signal, 1)
 	signal.Notify(trusts, syscall.SIGUSR1)
 	defer signal.Stop(trusts)
-	d := &daemon{config: c, log: log, history: newHistory()}
+	d := newDaemon(c, log)
 	ctx, d.fail = context.WithCancelCause(ctx)
 	defer d.fail(nil)
-	defer d.close()
+	defer d.stop()
 	// Subscribing first leaves no gap after the addresses are read.
-	changes, err := hostaddr.Changes(ctx)
+	hostChanges, err := hostaddr.Changes(ctx)
 	if err == nil {
-		err = d.setUp(ctx)
+		err = d.start(ctx)
 	}
 	if err != nil && ctx.Err() == nil {
 		return err
@@ -115,19 +76,11 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 		case <-hangUps:
 			d.reload(ctx, load)
 		case <-trusts:
-			d.tracker.Trust()
-		case <-changes:
-			d.followInterfaces()
-			d.followAddresses()
-			d.followGroups()
-			if d.config.ZeroCopy {
-				d.followShapes() // a new MTU cannot wait for the tick
-			}
+			d.timekeeper.tracker.Trust()
+		case <-hostChanges:
+			d.follow(hostChanged)
 		case <-tick.C:
-			d.retryInterfaces()
-			d.followShapes()
-			d.refreshSecrets()
-			d.feedWatchdog()
+			d.follow(timePassed)
 			d.measureRate()
 		}
 	}
@@ -137,71 +90,29 @@ func Serve(ctx context.Context, c *config.Config, load config.Loader, log *slog.
 	return nil
 }
 
-func (d *daemon) setUp(ctx context.Context) (err error) {
-	c := d.config
-	user, err := checkHost(c)
+func (d *daemon) start(ctx context.Context) (err error) {
+	d.user, err = checkHost(d.config)
 	if err != nil {
 		return err
 	}
-	names, err := d.awaitInterfaces(ctx)
+	// Until an interface is there, the port and the files are left alone.
+	d.present, err = awaitInterfaces(ctx, d.config, d.log)
 	if err != nil {
 		return err
 	}
-	socketErr := errors.New("--socket=false leaves the UDP port alone")
-	if c.Socket {
-		d.awaitTimeDaemon(ctx)
-		d.socket, socketErr = d.server.Listen(c.Port)
-	}
-	if d.secrets, d.gate, err = d.openSecrets(ctx, c); err != nil {
-		return err
-	}
-	d.refreshSecrets()
-	var listener net.Listener
-	if c.MetricsEnabled() {
-		// A second daemon had better hear that its interface is taken.
-		listener, err = new(net.ListenConfig).Listen(ctx, "tcp", c.Metrics)
-	}
-	metricsErr := err
-
-	d.server.SetGate(d.gate)
-	d.tracker = clock.NewTracker(c.SourceSpec(), d.clockOptions(), d.log)
-	first := firstState(ctx, d.tracker, d.tracker.Update)
-	if err := d.attachFirst(names, first, user, socketErr); err != nil {
-		return err
-	}
-	d.noteLeftovers()
-	if metricsErr != nil {
-		return fmt.Errorf("%w; choose another address with --metrics, or --metrics off", metricsErr)
-	}
-	state := first(new(ntp.Clock))
-	if state == nil {
-		return ctx.Err()
-	}
-	d.startClock(state)
-	for _, s := range d.served {
-		if err := d.startWorkers(s, userspace.Timestamps(c.Timestamps)); err != nil {
+	for _, p := range d.parts {
+		d.started++
+		err = p.start(ctx)
+		if err != nil {
 			return err
 		}
 	}
-	d.startFilter()
-	d.followAddresses()
-	if d.xdp {
-		warnOfHazards(c, d.log)
-	}
-	if err := d.dropPrivileges(user); err != nil {
+	err = d.dropPrivileges()
+	if err != nil {
 		return err
 	}
-
-	if d.socket != nil {
-		d.stopSocket = d.start(func(ctx context.Context) error { return d.socket.Run(ctx, d.shared) })
-	}
-	d.useSecrets()
-	d.associate()
-	if listener != nil {
-		d.log.Info("serving metrics", "url", "http://"+listener.Addr().String()+"/metrics")
-		d.stopMetrics = d.start(func(ctx context.Context) error { return metrics.Serve(ctx, listener, d.report, d.access) })
-	}
-	d.log.Info(Audience(&c.Policy))
+	close(d.ready)
+	d.log.Info(Audience(&d.config.Policy))
 	d.measureRate()
 	debug.FreeOSMemory() // loading the programs leaves the kernel's types behind as garbage
 	d.log.Info("ready")
@@ -209,28 +120,75 @@ func (d *daemon) setUp(ctx context.Context) (err error) {
 	return nil
 }
 
-func (d *daemon) close() {
-	d.stopMetrics.stop()
-	d.stopKE.stop()
-	d.stopAssociations.stop()
-	// The program goes first, so that the socket answers until the end.
-	d.release(func(*served) bool { return true })
-	d.stopSocket.stop()
-	d.stopClock.stop()
-	if d.tracker != nil {
-		d.tracker.Close()
+// reload applies the settings as they are now, or keeps the old ones whole.
+func (d *daemon) reload(ctx context.Context, load config.Loader) {
+	notifyReloading()
+	defer notifyReady()
+	next, err := load()
+	if err == nil {
+		err = next.NeedInterface()
 	}
-	d.memo.Close()
+	var needRestart []string
+	if err == nil {
+		needRestart = keepFixed(d.config, next)
+		err = d.apply(ctx, &plan{config: next})
+	}
+	d.mu.Lock()
+	d.history.noteReload(err, needRestart)
+	d.mu.Unlock()
+	if err != nil {
+		d.log.Error("not reloaded; the running configuration stays", "reason", err)
+		return
+	}
+	if len(needRestart) > 0 {
+		d.log.Warn("some settings change only at a restart, and keep their values", "keys", needRestart)
+	}
+	d.log.Info(Audience(&next.Policy))
+	d.log.Info("reloaded")
+}
+
+// apply has every part get ready for a plan before any acts on it.
+func (d *daemon) apply(ctx context.Context, next *plan) error {
+	var changes []change
+	for _, p := range d.parts {
+		c, err := p.reload(ctx, next)
+		if err != nil {
+			for _, c := range changes {
+				call(c.abort)
+			}
+			return err
+		}
+		changes = append(changes, c)
+	}
+	d.mu.Lock()
+	d.config, d.gate = next.config, next.gate
+	d.mu.Unlock()
+	for _, c := range changes {
+		call(c.commit)
+	}
+	for _, c := range changes {
+		call(c.settle)
+	}
+	d.follow(hostChanged)
+	return nil
+}
+
+func (d *daemon) follow(what event) {
+	for _, p := range d.parts {
+		if f, ok := p.(follower); ok {
+			f.follow(what)
+		}
+	}
+}
+
+func (d *daemon) stop() {
+	for _, p := range slices.Backward(d.parts[:d.started]) {
+		p.stop()
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if socket := cmp.Or(d.socket, d.spareSocket); socket != nil {
-		socket.Close()
-	}
-	if d.filter != nil {
-		d.filter.Close()
-	}
 	if d.shared != nil {
 		d.shared.Close()
+		d.shared = nil
 	}
-	d.socket, d.spareSocket, d.shared = nil, nil, nil
 }

@@ -1,17 +1,16 @@
 package daemon
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/certs"
 	"xdpntp/internal/config"
-	"xdpntp/internal/keys"
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/certs"
+	"xdpntp/internal/protocol/keys"
+	"xdpntp/internal/protocol/nts"
 )
 
 // files is what a configuration's key, certificate and token files come to.
@@ -81,13 +80,4 @@ func (c *certificate) stampNow() (stamp string) {
 		stamp += fmt.Sprint(info.Ino, info.Ctim, info.Size) // a chmod counts too
 	}
 	return stamp
-}
-
-// better returns the pair to serve when next is to replace old, and why that is not next.
-func better(old, next *certs.Pair, now time.Time) (*certs.Pair, error) {
-	faults := next.Faults(now)
-	if len(faults) > 0 && len(old.Faults(now)) == 0 {
-		return old, errors.New(faults[0])
-	}
-	return next, nil
 }

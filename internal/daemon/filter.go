@@ -1,50 +1,94 @@
 package daemon
 
 import (
-	"xdpntp/internal/check"
-	"xdpntp/internal/hostaddr"
+	"context"
+	"slices"
+
+	"xdpntp/internal/host/hostaddr"
+	"xdpntp/internal/report/check"
+	"xdpntp/internal/report/status"
 	"xdpntp/loader"
-	"xdpntp/maps"
 )
 
-// startFilter puts the filter in front of the host's time daemon. Our own socket judges for itself.
-func (d *daemon) startFilter() {
-	if !d.xdp || d.socket != nil {
-		return
-	}
-	filter, err := loader.AttachFilter(d.shared)
-	if err != nil {
-		d.log.Warn(check.NoFilter, "reason", err)
-		return
-	}
-	d.filter = filter
-	commit, err := d.stageFilter(d.gate)
-	if err != nil {
-		d.log.Warn(check.NoFilter, "reason", err)
-		return
-	}
-	commit()
+// filter is the netfilter program in front of the time daemon. Our own socket judges for itself, and needs none.
+type filter struct {
+	*node
+	interfaces *interfaces
+	// attached is nil if there is none.
+	attached *loader.Filter
+	// scoped is the interfaces that it was last told of.
+	scoped []int
 }
 
-// stageFilter gets another policy ready for the filter, if there is one.
-func (d *daemon) stageFilter(gate *maps.Gate) (commit func(), err error) {
-	if d.filter == nil {
-		return func() {}, nil
-	}
-	return d.filter.Maps.StagePolicy(gate)
-}
-
-// scopeFilter keeps the filter to what comes by the interfaces that are served.
-func (d *daemon) scopeFilter(host *hostaddr.Host) error {
-	if d.filter == nil {
+func (f *filter) start(context.Context) error {
+	if !f.xdp || f.ownPort {
 		return nil
 	}
+	attached, err := loader.AttachFilter(f.shared)
+	var commit func()
+	if err == nil {
+		f.attached = attached
+		commit, err = attached.Maps.StagePolicy(f.gate)
+	}
+	if err != nil {
+		f.log.Warn(check.NoFilter, "reason", err)
+		return nil
+	}
+	commit()
+	f.follow(hostChanged)
+	return nil
+}
+
+func (f *filter) reload(_ context.Context, next *plan) (change, error) {
+	if f.attached == nil {
+		return change{}, nil
+	}
+	commit, err := f.attached.Maps.StagePolicy(next.gate)
+	return change{commit: func() {
+		commit()
+		f.follow(hostChanged)
+	}}, err
+}
+
+// follow keeps the filter to what comes by the interfaces that are served.
+func (f *filter) follow(what event) {
 	var served, devices []int
-	for _, s := range d.served {
+	for _, s := range f.interfaces.served {
 		served = append(served, s.Ifindex)
 	}
-	for _, device := range host.FedBy(served...) {
-		devices = append(devices, device.Attrs().Index)
+	if f.attached == nil || what == timePassed && slices.Equal(served, f.scoped) {
+		return
 	}
-	return d.filter.Maps.SetScope(devices, d.gate)
+	host, err := hostaddr.Read()
+	if err == nil {
+		for _, device := range host.FedBy(served...) {
+			devices = append(devices, device.Attrs().Index)
+		}
+		err = f.attached.Maps.SetScope(devices, f.gate)
+	}
+	if err != nil {
+		f.log.Error("the filter's addresses are out of date", "reason", err)
+		return
+	}
+	f.scoped = served
+}
+
+func (f *filter) stop() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.attached != nil {
+		f.attached.Close()
+		f.attached = nil
+	}
+}
+
+func (f *filter) describe(report *status.Report) error {
+	if f.attached == nil {
+		return nil
+	}
+	counters, _, err := f.attached.Maps.Counters()
+	if err == nil {
+		report.Filter = new(status.DescribeCounters(counters))
+	}
+	return err
 }

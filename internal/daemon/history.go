@@ -3,14 +3,13 @@ package daemon
 import (
 	"time"
 
-	"xdpntp/internal/status"
+	"xdpntp/internal/report/status"
 )
 
-// history is what the daemon remembers for its reports. daemon.mu covers it.
+// history is what the daemon remembers for its reports. node.mu covers it.
 type history struct {
-	started  time.Time
-	reload   status.Reload
-	unserved []status.Unserved
+	started time.Time
+	reload  status.Reload
 	// So many packets had come by counted, and at rate just before.
 	packets uint64
 	counted time.Time
@@ -35,14 +34,4 @@ func (h *history) notePackets(packets uint64, now time.Time) {
 		h.rate = float64(packets-h.packets) / now.Sub(h.counted).Seconds()
 	}
 	h.packets, h.counted = packets, now
-}
-
-func (d *daemon) measureRate() {
-	report, err := d.report()
-	if err != nil {
-		return
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.history.notePackets(report.Packets(), time.Now())
 }

@@ -2,23 +2,33 @@ package daemon
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 
-	"xdpntp/internal/hostaddr"
-	"xdpntp/internal/nic"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
+	"xdpntp/internal/clock/memo"
+	"xdpntp/internal/config"
+	"xdpntp/internal/host/hostaddr"
+	"xdpntp/internal/host/nic"
+	"xdpntp/internal/host/privilege"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 	"xdpntp/loader"
+	"xdpntp/userspace"
 )
 
-// interfaces is which interfaces the daemon serves, as they come and go.
+// interfaces is the XDP program and its workers, on each interface as it comes and goes.
 type interfaces struct {
-	xdp    bool
-	pinDir string
-	served []*served
+	*node
+	port  *udpPort
+	clock *timekeeper
+
+	pinDir   string
+	served   []*served
+	unserved []status.Unserved
 	// persistent has the names whose program was pinned, and so is to be again.
 	persistent map[string]bool
 	// detached has the indexes that the operator took the program off.
@@ -29,174 +39,136 @@ type interfaces struct {
 
 type served struct {
 	*loader.Attachment
-	shape       nic.Shape
-	stopWorkers stopper
+	shape   nic.Shape
+	workers task
 	// awaitsCarrier means that the workers would have zero-copy, if the link were up.
 	awaitsCarrier bool
 }
 
-func (d *daemon) attach(names []string, state stateFunc, persist bool) error {
-	options := loaderOptions(d.config, d.pinDir, d.gate, &d.memo, state)
-	options.Shared, options.Persist = d.shared, persist || d.config.Persist
-	attachments, err := loader.Attach(names, options)
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, a := range attachments {
-		if clock := d.server.Clock(); clock != nil {
-			a.Maps.PublishClock(clock) // one may have come meanwhile
-		}
-		d.served = append(d.served, &served{Attachment: a})
-		d.logAttached(a)
+func (x *interfaces) start(ctx context.Context) error {
+	err := x.attachFirst()
+	if err != nil {
+		return err
 	}
-	return err
+	x.noteLeftovers()
+	state := x.clock.first(new(ntp.Clock))
+	if state == nil {
+		return ctx.Err()
+	}
+	x.clock.run(state)
+	for _, s := range x.served {
+		err = x.startWorkers(s, userspace.Timestamps(x.config.Timestamps))
+		if err != nil {
+			return err
+		}
+	}
+	x.serveAddresses(x.gate.Serves)
+	if x.xdp {
+		warnOfHazards(x.config, x.log)
+	}
+	return nil
 }
 
-func (d *daemon) logAttached(a *loader.Attachment) {
-	log := d.log.With("interface", a.Name)
-	switch {
-	case a.ModeReason != "" && a.Existed:
-		log.Warn("fell back to generic XDP when it was first attached; detach it to try native mode again", "reason", a.ModeReason)
-	case a.ModeReason != "":
-		log.Warn("fell back to generic XDP, which is slower", "reason", a.ModeReason)
+func (x *interfaces) reload(_ context.Context, next *plan) (change, error) {
+	old, before := x.config, x.gate
+	if !x.xdp {
+		return change{}, nil
 	}
-	if a.Warning != "" {
-		log.Warn(a.Warning)
+	// A list that could not be started with must not take the interfaces that work.
+	if !slices.Equal(old.Interfaces, next.config.Interfaces) {
+		_, err := presentInterfaces(next.config.Interfaces)
+		err = cmp.Or(err, checkNames(next.config.Interfaces))
+		if err != nil {
+			return change{}, err
+		}
+	}
+	var commits []func()
+	for _, s := range x.served {
+		commit, err := s.Maps.StagePolicy(next.gate)
+		if err != nil {
+			return change{}, fmt.Errorf("%s: %w", s.Name, err)
+		}
+		commits = append(commits, commit)
+	}
+	commit := func() {
+		// Until the new rules hold, only what both policies serve is served.
+		x.serveAddresses(func(a netip.Addr) bool { return before.Serves(a) && next.gate.Serves(a) })
+		for _, commit := range commits {
+			commit()
+		}
+		x.serveAddresses(next.gate.Serves)
+	}
+	return change{commit: commit, settle: func() { x.settle(old) }}, nil
+}
+
+func (x *interfaces) settle(old *config.Config) {
+	if workersDiffer(old, x.config) {
+		for _, s := range x.served {
+			x.restartWorkers(s)
+		}
+	}
+	clear(x.detached)
+	clear(x.problems)
+	warnOfHazards(x.config, x.log)
+}
+
+func (x *interfaces) follow(what event) {
+	detached := slices.ContainsFunc(x.served, func(s *served) bool { return !s.Attached() })
+	if what == hostChanged || detached || len(x.problems) > 0 {
+		x.followInterfaces()
+		x.serveAddresses(x.gate.Serves)
+	}
+	// With zero-copy, a new MTU cannot wait.
+	if what == timePassed || x.config.ZeroCopy {
+		x.followShapes()
 	}
 }
 
-// release stops serving the interfaces that match. A pinned program stays.
-func (d *daemon) release(match func(*served) bool) {
-	for _, s := range slices.Clone(d.served) {
-		if match(s) {
-			s.stopWorkers.stop()
-			d.mu.Lock()
-			d.served = slices.DeleteFunc(d.served, func(other *served) bool { return other == s })
-			d.mu.Unlock()
-			s.Warning = ""
-			s.Close()
-			if s.Warning != "" {
-				d.log.Warn(s.Warning, "interface", s.Name)
-			}
-		}
-	}
-}
+// stop comes before the socket's, so that the socket answers until the end.
+func (x *interfaces) stop() { x.release(func(*served) bool { return true }) }
 
-// followInterfaces lets go of interfaces that have gone or are no longer
-// wanted, and attaches to those that have come.
-func (d *daemon) followInterfaces() {
-	if !d.xdp {
-		return
-	}
-	defer d.noteUnserved()
-	wanted := make(map[int]string)
-	for _, name := range d.config.Interfaces {
-		members, err := nic.Resolve([]string{name})
-		if err != nil && !errors.Is(err, nic.ErrMissing) && d.problems[name] == "" {
-			d.complain(name, err)
-			return // better to change nothing than to let go by mistake
-		}
-		d.complain(name, err)
-		for _, iface := range members {
-			wanted[iface.Attrs().Index] = iface.Attrs().Name
-		}
-	}
-	d.release(func(s *served) bool {
-		_, isWanted := wanted[s.Ifindex]
-		switch {
-		case !isWanted:
-			if d.persistent[s.Name] = s.Pinned(); d.config.Persist {
-				s.Unpin() // the pin was our own
-			}
-			d.log.Warn("no longer serving an interface that is gone or no longer configured", "interface", s.Name)
-		case !s.Attached():
-			d.detached[s.Ifindex] = true
-			d.log.Warn("the program was detached; reload to attach it again", "interface", s.Name)
-		default:
-			return false
-		}
-		return true
-	})
-	for index, name := range wanted {
-		if d.detached[index] || slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == index }) {
+func (x *interfaces) describe(report *status.Report) error {
+	report.Daemon.Unserved = x.unserved
+	for _, s := range x.served {
+		if !s.Attached() {
 			continue
 		}
-		err := d.attach([]string{name}, func(*ntp.Clock) *ntp.Clock { return d.server.Clock() }, d.persistent[name])
-		if d.complain("attaching "+name, err); err == nil {
-			d.restartWorkers(d.served[len(d.served)-1])
+		i, err := status.DescribeInterface(s.Attachment, true)
+		if err != nil {
+			return err
 		}
+		report.Interfaces = append(report.Interfaces, i)
+	}
+	return nil
+}
+
+func (x *interfaces) giveTo(user *privilege.User) error {
+	for _, s := range x.served {
+		err := s.Chown(user.UID, user.GID)
+		if err != nil {
+			return fmt.Errorf("giving it the pins: %w", err)
+		}
+	}
+	if x.pinDir != "" {
+		_ = os.Lchown(memo.Path(x.pinDir), user.UID, user.GID) // without XDP there is none
+	}
+	return nil
+}
+
+func (x *interfaces) publishClock(state *ntp.Clock) {
+	for _, s := range x.served {
+		s.Maps.PublishClock(state)
 	}
 }
 
-// noteMissing says which configured interfaces are not among those present.
-func (d *daemon) noteMissing(present []string) {
-	d.persistent, d.detached, d.problems = make(map[string]bool), make(map[int]bool), make(map[string]string)
-	for _, name := range d.config.Interfaces {
-		if !slices.Contains(present, name) {
-			d.complain(name, nic.ErrMissing)
-		}
-	}
-	d.noteUnserved()
-}
-
-// noteUnserved lists, for reports, the configured interfaces that lack the program.
-func (d *daemon) noteUnserved() {
-	unserved := []status.Unserved{}
-	add := func(name, reason string) {
-		if !slices.ContainsFunc(unserved, func(u status.Unserved) bool { return u.Name == name }) {
-			unserved = append(unserved, status.Unserved{Name: name, Exists: reason != nic.ErrMissing.Error(), Reason: reason})
-		}
-	}
-	for _, name := range d.config.Interfaces {
-		members, err := nic.Resolve([]string{name})
-		if errors.Is(err, nic.ErrMissing) {
-			add(name, nic.ErrMissing.Error())
-		} else if err != nil {
-			add(name, err.Error())
-		}
-		for _, iface := range members {
-			a := iface.Attrs()
-			if !slices.ContainsFunc(d.served, func(s *served) bool { return s.Ifindex == a.Index }) {
-				add(a.Name, cmp.Or(d.problems["attaching "+a.Name], "it has no XDP program of ours; reload to attach one"))
-			}
-		}
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.history.unserved = unserved
-}
-
-// complain logs a problem once, until it has gone away or changed.
-func (d *daemon) complain(subject string, err error) {
-	if errors.Is(err, nic.ErrMissing) {
-		err = fmt.Errorf("%q: %w; it will be served when it appears", subject, nic.ErrMissing)
-	}
-	if err == nil {
-		delete(d.problems, subject)
-	} else if d.problems[subject] != err.Error() {
-		d.problems[subject] = err.Error()
-		d.log.Warn("an interface is not served", "reason", err)
-	}
-}
-
-// retryInterfaces tries again what has failed, and notices a detach.
-func (d *daemon) retryInterfaces() {
-	if len(d.problems) > 0 || slices.ContainsFunc(d.served, func(s *served) bool { return !s.Attached() }) {
-		d.followInterfaces()
-		d.followAddresses()
-	}
-}
-
-func (d *daemon) followAddresses() { d.serveAddresses(d.gate.Serves) }
-
-func (d *daemon) serveAddresses(serves func(netip.Addr) bool) {
+func (x *interfaces) serveAddresses(serves func(netip.Addr) bool) {
 	host, err := hostaddr.Read()
 	if err == nil {
-		for _, s := range d.served {
+		for _, s := range x.served {
 			err = errors.Join(err, host.Apply(s.Ifindex, s.Maps, serves))
 		}
-		err = errors.Join(err, d.scopeFilter(host))
 	}
 	if err != nil {
-		d.log.Error("the program's addresses are out of date", "reason", err)
+		x.log.Error("the program's addresses are out of date", "reason", err)
 	}
 }

@@ -7,19 +7,28 @@ import (
 	"net"
 	"os"
 	"runtime/debug"
-	"slices"
 	"strconv"
 	"time"
 
-	"xdpntp/internal/certs"
+	"golang.org/x/sys/unix"
+
 	"xdpntp/internal/config"
-	"xdpntp/internal/nts"
-	"xdpntp/maps"
+	"xdpntp/internal/host/privilege"
+	"xdpntp/internal/protocol/nts"
+	"xdpntp/internal/report/status"
 	"xdpntp/userspace"
 )
 
-// secrets is what requests are authenticated with.
+// secrets is the keys and certificates that requests are authenticated with, and NTS key establishment.
 type secrets struct {
+	*node
+	opened
+	ke   nts.KEServer
+	task task
+}
+
+// opened is all that a configuration's files come to.
+type opened struct {
 	files
 	// store is nil without NTS.
 	store *nts.Store
@@ -29,63 +38,86 @@ type secrets struct {
 
 const keepingCertificate = "keeping the old NTS certificate"
 
-// openSecrets gets ready all that can fail, and returns the policy that goes with it.
-func (d *daemon) openSecrets(ctx context.Context, c *config.Config) (s secrets, gate *maps.Gate, err error) {
-	s.files, err = readFiles(c)
+func (s *secrets) start(ctx context.Context) error {
+	first := &plan{config: s.config}
+	c, err := s.reload(ctx, first)
 	if err != nil {
-		return s, nil, err
+		return err
 	}
-	for _, warning := range s.warnings {
-		d.log.Warn(warning)
-	}
-	d.keepGoodCertificates(s.certificates)
-	if s.certificates != nil {
-		s.store, err = nts.OpenStore(c.StateDir, c.NTSRotate, time.Now())
-		if err != nil {
-			return s, nil, err
-		}
-	}
-	if s.store != nil && d.stopKE == nil {
-		s.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", ":"+strconv.Itoa(int(c.NTSPort)))
-		if err != nil {
-			return s, nil, fmt.Errorf("NTS key establishment: %w; turn it off in the host daemon, or use --nts-port", err)
-		}
-	}
-	policy := c.Policy
-	policy.KeyIDs, policy.NTS = s.keys.IDs(), s.store != nil
-	policy.OwnSocket = d.socket != nil
-	return s, policy.Compile(), nil
+	s.gate = first.gate
+	c.commit()
+	return nil
 }
 
-// keepGoodCertificates lets no faulty one take the place of a good one from the same file, or else at the same place in the list.
-func (d *daemon) keepGoodCertificates(next []certificate) {
-	old := d.secrets.certificates
-	for i := range next {
-		replaced := slices.IndexFunc(old, func(c certificate) bool { return c.chainPath == next[i].chainPath })
-		if replaced < 0 {
-			replaced = i
-		}
-		if replaced >= len(old) {
-			continue
-		}
-		var err error
-		next[i].Pair, err = better(old[replaced].Pair, next[i].Pair, time.Now())
-		if err != nil {
-			d.log.Warn(keepingCertificate, "reason", err)
-		}
+func (s *secrets) reload(ctx context.Context, next *plan) (change, error) {
+	o, err := s.open(ctx, next.config)
+	if err != nil {
+		return change{}, err
+	}
+	policy := next.config.Policy
+	policy.KeyIDs, policy.NTS, policy.OwnSocket = o.keys.IDs(), o.store != nil, s.ownPort
+	next.gate = policy.Compile()
+	return change{commit: func() { s.use(o) }, abort: o.closeListener}, nil
+}
+
+func (o *opened) closeListener() {
+	if o.listener != nil {
+		o.listener.Close()
 	}
 }
 
-// useSecrets serves with d.secrets.
-func (d *daemon) useSecrets() {
-	d.refreshSecrets()
-	if listener := d.secrets.listener; listener != nil {
-		d.log.Info("serving NTS", "address", listener.Addr())
+func (s *secrets) open(ctx context.Context, c *config.Config) (o opened, err error) {
+	o.files, err = readFiles(c)
+	if err != nil {
+		return o, err
+	}
+	for _, warning := range o.warnings {
+		s.log.Warn(warning)
+	}
+	s.keepGoodCertificates(o.certificates)
+	if o.certificates == nil {
+		return o, nil
+	}
+	o.store, err = nts.OpenStore(c.StateDir, c.NTSRotate, time.Now())
+	if err != nil || s.task.running() {
+		return o, err
+	}
+	o.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", ":"+strconv.Itoa(int(c.NTSPort)))
+	if err != nil {
+		return o, fmt.Errorf("NTS key establishment: %w; turn it off in the time daemon, or use --nts-port", err)
+	}
+	return o, nil
+}
+
+// use gives the serving loops the secrets, and the policy that goes with them.
+func (s *secrets) use(o opened) {
+	s.mu.Lock()
+	s.opened = o
+	s.mu.Unlock()
+	s.server.SetGate(s.gate)
+	s.refresh()
+	switch {
+	case o.listener != nil:
+		s.log.Info("serving NTS", "address", o.listener.Addr())
 		collectLessOften()
-		d.stopKE = d.start(func(ctx context.Context) error { d.ke.Serve(ctx, listener); return nil })
-	} else if d.secrets.store == nil {
-		d.stopKE.stop()
+		s.task = s.spawnWhenReady(func(ctx context.Context) error {
+			s.ke.Serve(ctx, o.listener)
+			return nil
+		})
+	case o.store == nil:
+		s.task.stop()
 	}
+}
+
+func (s *secrets) follow(what event) {
+	if what == timePassed {
+		s.refresh()
+	}
+}
+
+func (s *secrets) stop() {
+	s.task.stop()
+	s.closeListener()
 }
 
 // collectLessOften spends some memory on speed. Handshakes and NTS's slower algorithms
@@ -96,52 +128,64 @@ func collectLessOften() {
 	}
 }
 
-// refreshSecrets rotates the cookie keys, and picks up renewed certificates.
-func (d *daemon) refreshSecrets() {
-	c, s := d.config, &d.secrets
+// refresh rotates the cookie keys, and picks up renewed certificates.
+func (s *secrets) refresh() {
+	c := s.config
 	if s.store == nil {
-		d.server.SetSecrets(userspace.Secrets{Keys: s.keys})
+		s.server.SetSecrets(userspace.Secrets{Keys: s.keys})
 		return
 	}
 	var certificates []*tls.Certificate
 	for i := range s.certificates {
-		d.renew(&s.certificates[i])
+		s.renew(&s.certificates[i])
 		certificates = append(certificates, &s.certificates[i].Certificate)
 	}
 	ring, err := s.store.Ring(time.Now())
 	if err != nil {
-		d.log.Warn("the rotated NTS cookie keys are not stored; they can be derived again", "reason", err)
+		s.log.Warn("the rotated NTS cookie keys are not stored; they can be derived again", "reason", err)
 	}
-	d.server.SetSecrets(userspace.Secrets{Keys: s.keys, Cookies: ring})
-	d.ke.Configure(&nts.KESettings{
+	s.server.SetSecrets(userspace.Secrets{Keys: s.keys, Cookies: ring})
+	s.ke.Configure(&nts.KESettings{
 		Certificates: certificates, Ring: ring, AEADs: c.AEADs(), PoolTokens: s.tokens, Limits: c.NTSLimits,
-		Allows: d.gate.Allows, Serves: d.gate.Serves, NTPPort: c.Port, NTPv5: c.NTPv5,
+		Allows: s.gate.Allows, Serves: s.gate.Serves, NTPPort: c.Port, NTPv5: c.NTPv5,
 	})
 }
 
-// renew reads a certificate again if its files have changed, and once a minute, since one that was passed over may be valid by now.
-func (d *daemon) renew(c *certificate) {
-	stamp := c.stampNow()
-	changed := stamp != c.stamp
-	if !changed && time.Since(c.looked) < time.Minute {
-		return
+func (s *secrets) describe(report *status.Report) error {
+	report.Keys = len(s.keys.IDs())
+	if s.store != nil {
+		report.NTS = s.describeNTS()
 	}
-	c.stamp, c.looked = stamp, time.Now()
-	pair, err := certs.Read(c.chainPath, c.keyPath)
-	if err == nil {
-		pair, err = better(c.Pair, pair, time.Now())
+	return nil
+}
+
+func (s *secrets) describeNTS() *status.NTS {
+	n := &status.NTS{Port: s.config.NTSPort, CertificateExpires: s.certificates[0].Leaf.NotAfter, Connections: s.ke.Results()}
+	for _, c := range s.certificates {
+		n.Certificates = append(n.Certificates, status.Certificate{Names: c.Names(), Expires: c.Leaf.NotAfter})
+		if c.Leaf.NotAfter.Before(n.CertificateExpires) {
+			n.CertificateExpires = c.Leaf.NotAfter
+		}
 	}
-	if err != nil && changed {
-		d.log.Warn(keepingCertificate, "reason", err)
+	return n
+}
+
+// giveTo gives the state directory away with NTS off too, since a reload may turn it on; but
+// then only if the directory is plainly no other server's.
+func (s *secrets) giveTo(user *privilege.User) error {
+	if s.store != nil {
+		err := s.store.Chown(user.UID, user.GID)
+		if err != nil {
+			return fmt.Errorf("giving it the NTS cookie keys: %w", err)
+		}
+		return nil
 	}
-	if err != nil || !changed && pair.Leaf.Equal(c.Leaf) {
-		return
+	var info unix.Stat_t
+	dir := s.config.StateDir
+	entries, readErr := os.ReadDir(dir)
+	statErr := unix.Stat(dir, &info)
+	if readErr == nil && statErr == nil && len(entries) == 0 && info.Uid == 0 {
+		_ = os.Chown(dir, user.UID, user.GID) // else that reload says so
 	}
-	d.mu.Lock()
-	c.Pair = pair
-	d.mu.Unlock()
-	d.log.Info("loaded a new NTS certificate", "expires", pair.Leaf.NotAfter)
-	for _, warning := range pair.Warnings(time.Now()) {
-		d.log.Warn(warning)
-	}
+	return nil
 }

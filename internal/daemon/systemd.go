@@ -1,8 +1,6 @@
 package daemon
 
 import (
-	"time"
-
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 )
 
@@ -13,11 +11,4 @@ func notifyReady() { notify(systemd.SdNotifyReady) }
 
 func notifyReloading() { notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec()) }
 
-// feedWatchdog vouches for the main loop, which calls it, and for the clock's.
-func (d *daemon) feedWatchdog() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if time.Since(d.published) < time.Minute {
-		notify(systemd.SdNotifyWatchdog)
-	}
-}
+func notifyAlive() { notify(systemd.SdNotifyWatchdog) }

@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"xdpntp/internal/config"
-	"xdpntp/internal/nic"
-	"xdpntp/internal/privilege"
+	"xdpntp/internal/host/nic"
+	"xdpntp/internal/host/privilege"
 	"xdpntp/loader"
 )
 

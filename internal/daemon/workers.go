@@ -4,13 +4,18 @@ import (
 	"context"
 	"fmt"
 
-	"xdpntp/internal/nic"
+	"xdpntp/internal/config"
+	"xdpntp/internal/host/nic"
 	"xdpntp/loader"
 	"xdpntp/userspace"
 )
 
-func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error {
-	c, log := d.config, d.log.With("interface", s.Name)
+func workersDiffer(a, b *config.Config) bool {
+	return a.ZeroCopy != b.ZeroCopy || a.ReplyByRoute != b.ReplyByRoute || a.RXCompensation != b.RXCompensation || a.TXCompensation != b.TXCompensation
+}
+
+func (x *interfaces) startWorkers(s *served, timestamps userspace.Timestamps) error {
+	c, log := x.config, x.log.With("interface", s.Name)
 	s.shape, _ = nic.ReadShape(s.Ifindex) // Start says why not
 	zeroCopy := c.ZeroCopy && s.Mode == loader.Native
 	if c.ZeroCopy && !zeroCopy {
@@ -18,7 +23,7 @@ func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error 
 	}
 	s.awaitsCarrier = zeroCopy && s.shape.ZeroCopyObstacle == "" && !nic.HasCarrier(s.Ifindex)
 	ctx, cancel := context.WithCancel(context.Background())
-	wait, err := d.server.Start(ctx, userspace.Interface{
+	wait, err := x.server.Start(ctx, userspace.Interface{
 		Ifindex: s.Ifindex, Maps: s.Maps, HardwareRX: s.HardwareRX, Timestamps: timestamps,
 		ZeroCopy: zeroCopy, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
 		ReplyByRoute: c.ReplyByRoute,
@@ -27,7 +32,7 @@ func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error 
 		cancel()
 		return fmt.Errorf("%s: %w", s.Name, err)
 	}
-	s.stopWorkers = d.start(func(stopping context.Context) error {
+	s.workers = x.spawn(func(stopping context.Context) error {
 		defer context.AfterFunc(stopping, cancel)()
 		return wait()
 	})
@@ -37,27 +42,27 @@ func (d *daemon) startWorkers(s *served, timestamps userspace.Timestamps) error 
 
 // restartWorkers loses no request that XDP can answer meanwhile. A daemon that
 // is already serving had better go on with software timestamps than with no workers.
-func (d *daemon) restartWorkers(s *served) {
-	s.stopWorkers.stop()
-	if err := d.startWorkers(s, userspace.Timestamps(d.config.Timestamps)); err != nil {
-		d.log.Error("the workers did not start as configured", "timestamps", d.config.Timestamps, "reason", err)
-		_ = d.startWorkers(s, userspace.Software) // only a lack of hardware timestamps fails it
+func (x *interfaces) restartWorkers(s *served) {
+	s.workers.stop()
+	if err := x.startWorkers(s, userspace.Timestamps(x.config.Timestamps)); err != nil {
+		x.log.Error("the workers did not start as configured", "timestamps", x.config.Timestamps, "reason", err)
+		_ = x.startWorkers(s, userspace.Software) // only a lack of hardware timestamps fails it
 	}
 }
 
 // followShapes sets the workers up again for new queues, a new ring size, a clock
 // or its user that has come or gone, or the carrier that zero-copy waits for.
-func (d *daemon) followShapes() {
-	for _, s := range d.served {
+func (x *interfaces) followShapes() {
+	for _, s := range x.served {
 		shape, err := nic.ReadShape(s.Ifindex)
 		if err != nil {
 			continue
 		}
-		if !d.config.ZeroCopy {
+		if !x.config.ZeroCopy {
 			shape.ZeroCopyObstacle = s.shape.ZeroCopyObstacle
 		}
 		if shape != s.shape || s.awaitsCarrier && nic.HasCarrier(s.Ifindex) {
-			d.restartWorkers(s)
+			x.restartWorkers(s)
 		}
 	}
 }

@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/client"
+	"xdpntp/internal/protocol/client"
 	"xdpntp/test/lab"
 )
 

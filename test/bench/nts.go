@@ -10,13 +10,13 @@ import (
 	"sync"
 	"time"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/nts"
 	"xdpntp/test/lab"
 )
 
-// ntsServer makes a server, given its certificate, key and state folder.
+// ntsServer makes a server, given its certificate, key and state directory.
 type ntsServer func(cert, key, state string) server
 
 func chronydNTS(suite string, directives ...string) ntsServer {

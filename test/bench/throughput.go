@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
 	"xdpntp/test/load"
 )

@@ -135,7 +135,8 @@ func TestSeveralInterfacesAllOrNothing(t *testing.T) {
 		expect.Refusal(t, h, with("lo"), "lo: not an Ethernet interface")
 		// This one fails only after the first is attached.
 		output, code := h.Run(with("br.0", "--xdp-mode", "native")...)
-		if expect.Contains(t, output, "br.0: native XDP refused", "--xdp-mode generic"); code != 1 {
+		expect.Contains(t, output, "br.0: native XDP refused", "--xdp-mode generic")
+		if code != 1 {
 			t.Errorf("exit code %d", code)
 		}
 		expect.NothingLeft(t, h, a.Name, "br.0")
@@ -165,7 +166,7 @@ func TestSeveralInterfacesAllOrNothing(t *testing.T) {
 
 func TestOthersPinsAreLeftAlone(t *testing.T) {
 	w := newWire(t)
-	theirs := filepath.Join(w.Server.PinDir, "their@folder")
+	theirs := filepath.Join(w.Server.PinDir, "their@directory")
 	w.Server.Must(os.MkdirAll(theirs, 0o700))
 	w.Attach()
 	elsewhere := []string{lab.Binary(), "detach", "-i", w.Name, "--pin-dir", w.Server.PinDir + "2"}

@@ -17,10 +17,10 @@ import (
 
 	beevik "github.com/beevik/ntp"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/keys"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/keys"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/nts"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -170,7 +170,8 @@ func TestChangingAnyByteGetsNoTime(t *testing.T) {
 			isMACType := func(i int) bool { return version == 5 && len(signed) != len(sealed) && i/2 == len(request)/2 }
 			for i := range signed {
 				for _, flip := range []byte{0x01, 0x08, 0x80} {
-					if changed := slices.Clone(signed); !isMACType(i) {
+					changed := slices.Clone(signed)
+					if !isMACType(i) {
 						changed[i] ^= flip
 						_, err = conn.Write(changed)
 						s.Client.Must(err)
@@ -182,7 +183,8 @@ func TestChangingAnyByteGetsNoTime(t *testing.T) {
 				for reply, buffer := (ntp.Header{}), make([]byte, 2000); reply.Transmit == 0; {
 					n, err := conn.Read(buffer)
 					s.Client.Must(err)
-					if reply.Decode(buffer); n > len(signed) || reply.Transmit == 0 && (!reply.IsNAK() || reply.Receive != 0) {
+					reply.Decode(buffer)
+					if n > len(signed) || reply.Transmit == 0 && (!reply.IsNAK() || reply.Receive != 0) {
 						t.Fatalf("version %d, byte %d: %x", version, i, buffer[:n])
 					}
 				}
@@ -194,7 +196,8 @@ func TestChangingAnyByteGetsNoTime(t *testing.T) {
 					break
 				}
 				var reply ntp.Header
-				if reply.Decode(buffer); reply.Transmit != 0 {
+				reply.Decode(buffer)
+				if reply.Transmit != 0 {
 					t.Fatalf("version %d: a changed request got time: %x", version, buffer[:n])
 				}
 			}
@@ -240,7 +243,8 @@ func TestSecretsAreReloaded(t *testing.T) {
 	daemon.Signal(syscall.SIGHUP)
 	daemon.WaitFor("msg=reloaded")
 	checkQuery(t, s.Client, "4b", s.Server4.String(), "--key", "5", "--keys", s.keys)
-	if old.Ask(); strings.Contains(daemon.Output(), "hunter2") {
+	old.Ask()
+	if strings.Contains(daemon.Output(), "hunter2") {
 		t.Error("a secret is in the log")
 	}
 }
@@ -259,7 +263,8 @@ func TestIdleTLSConnectionsLeaveNTPAlone(t *testing.T) {
 				if err != nil {
 					return err
 				}
-				if idle = append(idle, conn); i%2 == 0 {
+				idle = append(idle, conn)
+				if i%2 == 0 {
 					_, _ = conn.Write([]byte{0x16, 3, 1, 1, 0, 1}) // the start of a hello; it may have been turned away
 				}
 			}

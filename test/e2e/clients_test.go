@@ -31,7 +31,8 @@ func TestChronydGetsInterleavedReplies(t *testing.T) {
 			report := w.Server.Status()
 			counters := report.Socket.Counters
 			if mode != "off" {
-				if counters = report.Interfaces[0].AFXDP; report.Interfaces[0].Mode != mode {
+				counters = report.Interfaces[0].AFXDP
+				if report.Interfaces[0].Mode != mode {
 					t.Errorf("the mode is %s", report.Interfaces[0].Mode)
 				}
 			}
@@ -74,7 +75,8 @@ func TestOtherClientsAcceptXDPsReplies(t *testing.T) {
 		h.Must(err)
 		h.Must(json.Unmarshal([]byte(h.MustRun("env", "PYTHONDONTWRITEBYTECODE=1", "PYTHONPATH="+h.Tool("lib/python3/dist-packages"),
 			"LD_LIBRARY_PATH="+strings.Join(library, ":"), "/usr/bin/python3", h.Tool("bin/ntpdig"), "--json", address.String())), &dig))
-		if checkNear(t, "ntpdig", dig.Offset, dig.Precision); dig.Stratum != 10 {
+		checkNear(t, "ntpdig", dig.Offset, dig.Precision)
+		if dig.Stratum != 10 {
 			t.Errorf("ntpdig: %+v", dig)
 		}
 
@@ -112,7 +114,8 @@ func TestQuery(t *testing.T) {
 	daemon := w.Serve("--port", "1123")
 	var modes []string
 	for _, line := range query(w.Client, "["+w.Server6.String()+"]:1123", "--interleaved", "--version", "3") {
-		if modes = append(modes, line.Mode); line.Version != 3 || !line.Synchronised || time.Since(line.Time).Abs() > time.Minute {
+		modes = append(modes, line.Mode)
+		if line.Version != 3 || !line.Synchronised || time.Since(line.Time).Abs() > time.Minute {
 			t.Errorf("%+v", line)
 		}
 		checkNear(t, "query", line.Offset, line.Delay)

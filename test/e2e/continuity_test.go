@@ -14,7 +14,7 @@ import (
 	"github.com/safchain/ethtool"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 	"xdpntp/test/load"
@@ -189,7 +189,8 @@ func TestTenTimesTheTableDegradesToBasicReplies(t *testing.T) {
 				_, err := conn.Read(buffer)
 				w.Client.Must(err)
 				var reply ntp.Header
-				if reply.Decode(buffer); reply.Origin >= ntp.Timestamp(len(origins)) || !reply.Synchronised() || reply.Transmit.Sub(reply.Receive) < 0 {
+				reply.Decode(buffer)
+				if reply.Origin >= ntp.Timestamp(len(origins)) || !reply.Synchronised() || reply.Transmit.Sub(reply.Receive) < 0 {
 					t.Fatalf("round %d: not a good basic reply: %+v", round, reply)
 				}
 				origins[reply.Origin] = reply.Receive

@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/nts"
 )
 
 // certificateAt returns the one that a client is shown when it asks for a name.

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"pgregory.net/rapid"
 
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/nts"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/frame"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/frame"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

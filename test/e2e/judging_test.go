@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/frame"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/frame"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -18,8 +18,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/top"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/top"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 	"xdpntp/test/load"

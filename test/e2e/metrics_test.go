@@ -51,7 +51,8 @@ func TestABusyMetricsPortLeavesNothingAttached(t *testing.T) {
 	w := newWire(t)
 	w.Server.Serve("--xdp-mode", "off", "--source", "local", "--port", "1123")
 	output, code := w.Server.Run(w.Server.Xdpntp("serve", "-i", w.Name, "--source", "local")...)
-	if expect.Contains(t, output, "address already in use", "--metrics"); code != 1 {
+	expect.Contains(t, output, "address already in use", "--metrics")
+	if code != 1 {
 		t.Errorf("exit code %d", code)
 	}
 	expect.NothingLeft(t, w.Server, w.Name)

@@ -13,9 +13,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/frame"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/frame"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -88,7 +88,8 @@ func exchangeFrame(t *testing.T, tap lab.Tap, p lab.Packet) (reply ntp.Header) {
 			t.Fatalf("no reply to %+v", p)
 		}
 		var d frame.Datagram
-		if d.Parse(f); len(d.Payload) >= ntp.HeaderLen && d.SourcePort() == ntp.Port {
+		d.Parse(f)
+		if len(d.Payload) >= ntp.HeaderLen && d.SourcePort() == ntp.Port {
 			if want := p.Reversed(d.Payload).Frame(); !bytes.Equal(f, want) {
 				t.Errorf("the reply is\n%x, want\n%x", f, want)
 			}
@@ -109,7 +110,8 @@ func TestVLANTagsAreKeptOnBothPaths(t *testing.T) {
 				p := w.Packet(address, request.Append(nil))
 				p.Tags = tags
 				reply := exchangeFrame(t, tap, p)
-				if request.Origin = reply.Receive; reply.Origin != wantOrigin {
+				request.Origin = reply.Receive
+				if reply.Origin != wantOrigin {
 					t.Errorf("origin %d, want %d", reply.Origin, wantOrigin)
 				}
 			}
@@ -189,7 +191,8 @@ func TestTheSocketServesWhatXDPPasses(t *testing.T) {
 			n, err := conn.Read(buffer)
 			w.Client.Must(err)
 			var reply ntp.Header
-			if reply.Decode(buffer); n != ntp.HeaderLen || reply.Mode != want.Mode || reply.Origin != want.Origin {
+			reply.Decode(buffer)
+			if n != ntp.HeaderLen || reply.Mode != want.Mode || reply.Origin != want.Origin {
 				t.Errorf("%s: %d bytes, %+v", address, n, reply)
 			}
 		}
@@ -240,7 +243,8 @@ func TestTheSocketServesATunnel(t *testing.T) {
 		}
 		var reply ntp.Header
 		reply.Decode(d.Payload)
-		if request.Origin = reply.Receive; reply.Origin != wantOrigin {
+		request.Origin = reply.Receive
+		if reply.Origin != wantOrigin {
 			t.Errorf("origin %d, want %d", reply.Origin, wantOrigin)
 		}
 	}

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/nts"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -15,10 +15,10 @@ import (
 
 	beevik "github.com/beevik/ntp"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -35,7 +35,8 @@ func (r *recorder) ProcessResponse(b []byte) error { r.reply = bytes.Clone(b); r
 
 func askBeevik(h *lab.Host, server netip.Addr, options beevik.QueryOptions) (r *beevik.Response, err error) {
 	err = h.Try(func() (err error) {
-		if r, err = beevik.QueryWithOptions(server.String(), options); err != nil {
+		r, err = beevik.QueryWithOptions(server.String(), options)
+		if err != nil {
 			return err
 		}
 		return r.Validate()
@@ -59,7 +60,8 @@ func TestBeevikGetsEveryNTPv5Field(t *testing.T) {
 			if scale == beevik.TimescaleTAI && hasTAI {
 				r.ClockOffset, r.Timescale = r.ClockOffset-sysclock.Now().TAIOffset, r.Timescale-beevik.TimescaleTAI
 			}
-			if checkNear(t, "NTPv5", r.ClockOffset.Seconds(), r.RTT.Seconds()); r.Timescale != beevik.TimescaleUTC || r.Stratum != 2 || r.Leap != 0 || r.RootDelay <= 0 {
+			checkNear(t, "NTPv5", r.ClockOffset.Seconds(), r.RTT.Seconds())
+			if r.Timescale != beevik.TimescaleUTC || r.Stratum != 2 || r.Leap != 0 || r.RootDelay <= 0 {
 				t.Errorf("timescale %d: %+v", scale, r)
 			}
 		}
@@ -92,7 +94,8 @@ func TestBeevikGetsEveryNTPv5Field(t *testing.T) {
 		set += bits.OnesCount8(b)
 	}
 	chunk, err := askBeevik(w.Client, w.Server6, beevik.QueryOptions{Version: 5, RequestReferenceID: beevik.ReferenceIDRequest{ChunkOffset: 256, ChunkSize: 128}})
-	if w.Client.Must(err); set < 15 || set > 20 || !bytes.Equal(chunk.ReferenceIDFilterValues, r.ReferenceIDFilterValues[256:384]) {
+	w.Client.Must(err)
+	if set < 15 || set > 20 || !bytes.Equal(chunk.ReferenceIDFilterValues, r.ReferenceIDFilterValues[256:384]) {
 		t.Errorf("%d bits are set in %x", set, r.ReferenceIDFilterValues)
 	}
 }
@@ -107,7 +110,8 @@ func TestBeevikInInterleavedMode(t *testing.T) {
 		AdditionalTimescales: []beevik.Timescale{beevik.TimescaleUTCSmeared},
 	}
 	first, err := askBeevik(w.Client, w.Server4, options)
-	if w.Client.Must(err); first.ServerCookie == 0 || first.Flags != beevik.FlagSynchronized ||
+	w.Client.Must(err)
+	if first.ServerCookie == 0 || first.Flags != beevik.FlagSynchronized ||
 		fmt.Sprint(first.TimescaleOffsets) != fmt.Sprint([]beevik.TimescaleOffset{{Timescale: beevik.TimescaleUTCSmeared}}) {
 		t.Fatalf("%+v", first)
 	}
@@ -116,7 +120,8 @@ func TestBeevikInInterleavedMode(t *testing.T) {
 	// it wants the transmit time, which is the last reply's, to be after the
 	// receive time. So its own request gets the reply, and we check that.
 	options.ServerCookie = first.ServerCookie
-	if _, err = askBeevik(w.Client, w.Server4, options); !errors.Is(err, beevik.ErrServerTickedBackwards) {
+	_, err = askBeevik(w.Client, w.Server4, options)
+	if !errors.Is(err, beevik.ErrServerTickedBackwards) {
 		t.Errorf("the library says %v", err)
 	}
 	var reply ntp.Header
@@ -179,7 +184,8 @@ func TestQueryStopsAtAKiss(t *testing.T) {
 	w := newWire(t)
 	w.Serve("--rate-limit", "0.01", "--rate-burst", "1", "--rate-leak", "0", "--rate-kod", "1")
 	output, code := w.Client.Run(lab.Binary(), "query", "--count", "9", "--interval", "1ms", w.Server4.String())
-	if expect.Contains(t, output, "kiss code RATE"); code != 4 || strings.Count(output, "offset") != 2 {
+	expect.Contains(t, output, "kiss code RATE")
+	if code != 4 || strings.Count(output, "offset") != 2 {
 		t.Errorf("exit code %d: %s", code, output)
 	}
 	// Version 5 has the poll interval instead.

@@ -177,7 +177,7 @@ func TestAUserIsNotGivenASharedFilesystem(t *testing.T) {
 		daemon.Stop()
 		var info unix.Stat_t
 		h.Must(unix.Stat(pinDir, &info))
-		if info.Uid != 0 || !strings.Contains(daemon.Output(), "a folder of its own") {
+		if info.Uid != 0 || !strings.Contains(daemon.Output(), "a directory of its own") {
 			t.Errorf("%s belongs to user %d", pinDir, info.Uid)
 		}
 	}

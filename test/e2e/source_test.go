@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -77,7 +77,7 @@ func TestBesideAHostChronyd(t *testing.T) {
 		}
 	})
 
-	t.Run("nothing is left in its folder", func(t *testing.T) {
+	t.Run("nothing is left in its directory", func(t *testing.T) {
 		daemon.Kill()
 		w.Server.Serve("-i", w.Name).Stop()
 		if left, _ := filepath.Glob("/run/chrony/xdpntp*"); len(left) > 0 {
@@ -126,7 +126,8 @@ func TestSmoothedTimeIsServed(t *testing.T) {
 	})
 	w.Serve("--source", "chrony")
 	m := w.Client.NTP(w.Server4, false).Best(5)
-	if expect.Offset(t, m, quarter, 10*time.Millisecond); m.Reply.ReferenceID.Text(2) != "127.127.1.255" {
+	expect.Offset(t, m, quarter, 10*time.Millisecond)
+	if m.Reply.ReferenceID.Text(2) != "127.127.1.255" {
 		t.Errorf("reference ID %s", m.Reply.ReferenceID.Text(2))
 	}
 }

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 	"xdpntp/test/load"

@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/keys"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/keys"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
 )
 
@@ -42,7 +42,8 @@ func ServesWithin(t *testing.T, from *lab.Host, slack time.Duration, addresses .
 // Interleaved asks until a reply is interleaved.
 func Interleaved(h *lab.Host, c lab.Client) (m client.Measurement) {
 	h.Eventually(func() error {
-		if m = c.Ask(); !m.Interleaved {
+		m = c.Ask()
+		if !m.Interleaved {
 			return fmt.Errorf("the reply is basic: %+v", m.Reply)
 		}
 		return nil
@@ -53,7 +54,8 @@ func Interleaved(h *lab.Host, c lab.Client) (m client.Measurement) {
 // Reply waits for a reply that passes a check.
 func Reply(h *lab.Host, c lab.Client, check func(client.Measurement) bool) (m client.Measurement) {
 	h.Eventually(func() (err error) {
-		if m, err = c.Try(); err == nil && !check(m) {
+		m, err = c.Try()
+		if err == nil && !check(m) {
 			err = fmt.Errorf("offset %s in %+v", m.Offset(), m.Reply)
 		}
 		return err

@@ -14,7 +14,7 @@ import (
 	"os"
 	"time"
 
-	"xdpntp/internal/nts"
+	"xdpntp/internal/protocol/nts"
 )
 
 // Issued is a certificate and its key.

@@ -14,7 +14,7 @@ import (
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
 )
 
 // Host is a network namespace.
@@ -32,7 +32,8 @@ type Host struct {
 func (l *Lab) Host() *Host {
 	h := &Host{Lab: l, PinDir: filepath.Join(l.tempDir(bpfDir), "xdpntp")}
 	l.Must(onOwnThread(func() (err error) {
-		if h.ns, err = netns.New(); err != nil {
+		h.ns, err = netns.New()
+		if err != nil {
 			return fmt.Errorf("making a network namespace: %w", err)
 		}
 		// Link-local addresses are usable at once.

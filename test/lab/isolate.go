@@ -29,8 +29,11 @@ func Isolate() {
 	var err error
 	if os.Getenv(isolatedVariable) == "" {
 		err = runIsolated()
-	} else if err = Furnish(); err == nil {
-		return
+	} else {
+		err = Furnish()
+		if err == nil {
+			return
+		}
 	}
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 		os.Exit(max(exit.ExitCode(), 1))

@@ -87,7 +87,7 @@ func (l *Lab) Eventually(check func() error) {
 	}
 }
 
-// Dir makes a private folder with a short path, as Unix sockets need.
+// Dir makes a private directory with a short path, as Unix sockets need.
 func (l *Lab) Dir() string { return l.tempDir(runDir) }
 
 func (l *Lab) tempDir(parent string) string {
@@ -97,7 +97,7 @@ func (l *Lab) tempDir(parent string) string {
 	return dir
 }
 
-// File writes a file in a new folder and returns its path.
+// File writes a file in a new directory and returns its path.
 func (l *Lab) File(name, content string) string {
 	path := filepath.Join(l.Dir(), name)
 	l.Must(os.WriteFile(path, []byte(content), 0o600))

@@ -103,7 +103,8 @@ func (h *Host) Tap(name string, listen bool) Tap {
 		address.Protocol = unix.ETH_P_ALL << 8
 	}
 	h.Do(func() (err error) {
-		if t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		return unix.Bind(t.fd, address)

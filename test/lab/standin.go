@@ -4,7 +4,7 @@ import (
 	"net"
 	"time"
 
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // StandIn runs a bare stratum 1 server whose time is whatever clock says.

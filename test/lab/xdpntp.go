@@ -10,9 +10,9 @@ import (
 	"slices"
 	"time"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 )
 
 // Xdpntp returns the command line for one of xdpntp's commands that take --pin-dir.

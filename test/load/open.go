@@ -7,7 +7,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
 )
 
@@ -47,7 +47,8 @@ func (l *Load) Offer(cpu int, rate float64, span time.Duration) (sent uint64) {
 	l.start(span)
 	h.Do(func() error {
 		err := unix.SchedSetaffinity(0, lab.OneCPU(cpu))
-		if unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}, 0) != nil {
+		refused := unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}, 0)
+		if refused != nil {
 			_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20) // a container may allow no more
 		}
 		for start := time.Now(); err == nil && time.Since(start) < span; {

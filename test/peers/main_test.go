@@ -16,7 +16,7 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// The folders that each program is unpacked in.
+// The directories that each program is unpacked in.
 var chronySuites, ntpdRSSuites = []string{"trixie"}, []string{"trixie"}
 
 // secured is a wire with a certificate for its server.

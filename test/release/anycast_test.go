@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -88,7 +88,8 @@ protocol kernel { ipv6 { export all; }; merge paths; }
 					}
 					got = append(got, m.Reply.Stratum)
 				}
-				if slices.Sort(got); !slices.Equal(slices.Compact(got), want) {
+				slices.Sort(got)
+				if !slices.Equal(slices.Compact(got), want) {
 					return fmt.Errorf("%s has strata %v, want %v", address, got, want)
 				}
 				return nil

@@ -30,7 +30,8 @@ func TestPrometheusScrapesAllThatIsShownOrAlertedOn(t *testing.T) {
 	expect.Serves(t, w.Client, w.Addresses()...)
 	var page string
 	h.Eventually(func() error {
-		if _, page = h.Get("/metrics"); !strings.Contains(page, "xdpntp_peer_offset_seconds") {
+		_, page = h.Get("/metrics")
+		if !strings.Contains(page, "xdpntp_peer_offset_seconds") {
 			return fmt.Errorf("the peer is not measured yet")
 		}
 		return nil

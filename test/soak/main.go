@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 	"xdpntp/test/lab"
 )
 

@@ -118,20 +118,20 @@ func (im *image) program(from, name string) {
 		im.copy(filepath.Join(im.arch.libraries, "usr/lib", im.arch.triplet, filepath.Base(loader)), loader)
 	}
 	needed, err1 := file.ImportedLibraries()
-	folders, err2 := file.DynString(elf.DT_RUNPATH)
+	directories, err2 := file.DynString(elf.DT_RUNPATH)
 	im.check(errors.Join(err1, err2))
 	for _, library := range needed {
-		im.library(library, append(folders, "usr/lib/"+im.arch.triplet, filepath.Dir(name)))
+		im.library(library, append(directories, "usr/lib/"+im.arch.triplet, filepath.Dir(name)))
 	}
 }
 
-func (im *image) library(name string, folders []string) {
+func (im *image) library(name string, directories []string) {
 	exists := func(root, path string) bool {
 		_, err := os.Stat(filepath.Join(root, path))
 		return err == nil
 	}
-	for _, folder := range folders {
-		path := filepath.Join(folder, name)
+	for _, directory := range directories {
+		path := filepath.Join(directory, name)
 		if exists(im.root, path) {
 			return
 		}
@@ -140,7 +140,7 @@ func (im *image) library(name string, folders []string) {
 			return
 		}
 	}
-	im.check(fmt.Errorf("%s is in none of %q", name, folders))
+	im.check(fmt.Errorf("%s is in none of %q", name, directories))
 }
 
 // systemd adds this machine's, with no units but the empty targets that any service needs.
@@ -162,7 +162,8 @@ func (im *image) module(name string) {
 	}
 	content := im.output(exec.Command("xz", "--decompress", "--stdout", "--force", path))
 	file, err := elf.NewFile(bytes.NewReader(content))
-	if im.check(err); err != nil {
+	im.check(err)
+	if err != nil {
 		return
 	}
 	info, err := file.Section(".modinfo").Data()

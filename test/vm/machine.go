@@ -7,7 +7,7 @@ import (
 
 // machine is a kernel to boot, and what to run on it.
 type machine struct {
-	// name is also the kernel's folder under workDir.
+	// name is also the kernel's directory under workDir.
 	name string
 	arch *architecture
 	// only and skip choose among the guest's tests.
@@ -24,7 +24,7 @@ var machines = []machine{
 
 type architecture struct {
 	name, qemu string
-	// triplet names its folder of libraries.
+	// triplet names its directory of libraries.
 	triplet string
 	// tools has its unpacked time daemons, and libraries what those need.
 	tools, libraries string
@@ -71,7 +71,7 @@ func cards() (args []string) {
 	return args
 }
 
-// find returns the one file or folder of the kernel that matches any of some patterns.
+// find returns the one file or directory of the kernel that matches any of some patterns.
 func (m *machine) find(patterns ...string) (string, error) {
 	for _, pattern := range patterns {
 		paths, _ := filepath.Glob(filepath.Join(workDir, m.name, pattern)) // the patterns are good

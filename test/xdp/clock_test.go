@@ -8,8 +8,8 @@ import (
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/clock"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // checkAhead asks, and checks that served time is the system clock's plus an offset.
@@ -158,7 +158,7 @@ func TestAStepIsRememberedWhenItIsUndone(t *testing.T) {
 		state.TaiMinusMonoNs, state.ExpiresTaiNs = state.TaiMinusMonoNs+uint64(step), state.ExpiresTaiNs+uint64(step)
 		r.PublishClock(state)
 		now := sysclock.Now()
-		if inC, inGo := r.run(frame).reason, state.Check(now.TAI, now.Mono); inC != bpf.ClockStepped || inGo != inC {
+		if inC, inGo := r.run(frame).reason, bpf.Reason(state.Check(now.TAI, now.Mono)); inC != bpf.ClockStepped || inGo != inC {
 			t.Errorf("after a step of %s the program says %q, and Go %q", step, bpf.ReasonNames[inC], bpf.ReasonNames[inGo])
 		}
 		r.PublishClock(goodClock())

@@ -13,9 +13,9 @@ import (
 	"pgregory.net/rapid"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/frame"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/frame"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 	"xdpntp/test/lab"
 )
@@ -81,7 +81,7 @@ func asVersion5(t *rapid.T, payload []byte, cookie ntp.Timestamp) []byte {
 	copy(payload[len(payload)-3:], rapid.SampledFrom([]string{"09", "09", "08", "08", "10", "19"}).Draw(t, "draft"))
 	if rapid.Bool().Draw(t, "asks for IDs") {
 		var body []byte
-		payload, body = ntp.AppendField(payload, bpf.FieldIDsRequest, rapid.SampledFrom([]int{4, 16, 16, 18, 256, 512}).Draw(t, "chunk"))
+		payload, body = ntp.AppendField(payload, 0xf503, rapid.SampledFrom([]int{4, 16, 16, 18, 256, 512}).Draw(t, "chunk"))
 		copy(body, rapid.SliceOf(rapid.Byte()).Draw(t, "chunk's padding"))
 		binary.BigEndian.PutUint16(body, rapid.SampledFrom([]uint16{0, 0, 1, 16, 255, 496, 497}).Draw(t, "chunk's offset"))
 	}
@@ -100,7 +100,7 @@ func isCommon5(payload []byte) bool {
 		return false
 	}
 	kind, body, after, ok := rest.Next()
-	if ok && kind == bpf.FieldIDsRequest && len(body) >= 4 && len(body)%4 == 0 && int(binary.BigEndian.Uint16(body))+len(body) <= 512 {
+	if ok && kind == 0xf503 && len(body) >= 4 && len(body)%4 == 0 && int(binary.BigEndian.Uint16(body))+len(body) <= 512 {
 		rest = after
 	}
 	kind, body, after, ok = rest.Next()
@@ -143,7 +143,8 @@ func goVerdict(d *frame.Datagram, f []byte) (why bpf.Reason, parsed bool) {
 	case addresses[owner].OnVLAN && binary.BigEndian.Uint16(f[12:]) == unix.ETH_P_IP:
 		return bpf.VLANStripped, true
 	}
-	if why = ntp.Classify(d.Payload, d.SourcePort()); why == bpf.Version && d.Payload[0]&0x3f == 5<<3|3 {
+	why = bpf.Reason(ntp.Classify(d.Payload, d.SourcePort()))
+	if why == bpf.Version && d.Payload[0]&0x3f == 5<<3|3 {
 		why = map[bool]bpf.Reason{true: bpf.None, false: bpf.NeedsWorker}[isCommon5(d.Payload)]
 	}
 	return why, true
@@ -172,7 +173,8 @@ func TestCAndGoAgree(t *testing.T) {
 			t.Fatalf("C gives verdict %d for %q, and Go %q", c.verdict, bpf.ReasonNames[c.reason], bpf.ReasonNames[why])
 		}
 		if why != bpf.None {
-			if seen[bpf.ReasonNames[why]]++; !bytes.Equal(c.frame, f) {
+			seen[bpf.ReasonNames[why]]++
+			if !bytes.Equal(c.frame, f) {
 				t.Fatal("C changed a frame that it did not answer")
 			}
 			return
@@ -192,12 +194,12 @@ func TestCAndGoAgree(t *testing.T) {
 			cReply.Receive -= (cReply.Receive - state.Time(c.before.TAI) + ntp.Second/2) &^ (ntp.Second - 1)
 		}
 		if cReply.Receive.Saved() { // and perhaps moved on to an even key
-			cReply.Receive -= 1 << bpf.MarkBits
+			cReply.Receive -= 1 << ntp.MarkBits
 		}
 		at := c.before.TAI + ntp.TAI(sort.Search(int(c.after.TAI-c.before.TAI), func(ns int) bool {
 			return int64(state.Time(c.before.TAI+ntp.TAI(ns))-cReply.Receive.Unmarked()) >= 0
 		}))
-		if why := ntp.Parse(d.Payload, d.SourcePort(), true, &request); why != bpf.None {
+		if why := bpf.Reason(ntp.Parse(d.Payload, d.SourcePort(), true, &request)); why != bpf.None {
 			t.Fatalf("the Go responder refuses it as %s", bpf.ReasonNames[why])
 		}
 		exchange := ntp.Exchange{Clock: state, Pairs: goPairs, Received: at, Sending: at, MinPoll: ntp.NoMinPoll, NTPv5: true}

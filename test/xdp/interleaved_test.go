@@ -9,8 +9,8 @@ import (
 	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 )
 
@@ -52,7 +52,7 @@ func TestReplyIsBasicUnlessBothConditionsHold(t *testing.T) {
 	for name, request := range map[string]ntp.Header{
 		"receive equals transmit":  {Origin: receive, Receive: 7, Transmit: 7},
 		"origin is the transmit":   {Origin: transmit, Receive: 6, Transmit: 7},
-		"origin was not saved":     {Origin: receive &^ ntp.Timestamp(bpf.MarkSaved), Receive: 6, Transmit: 7},
+		"origin was not saved":     {Origin: receive &^ ntp.Timestamp(ntp.MarkSaved), Receive: 6, Transmit: 7},
 		"origin is a moment later": {Origin: receive + 4, Receive: 6, Transmit: 7},
 		"origin is years later":    {Origin: receive + 1<<60, Receive: 6, Transmit: 7},
 		"origin is years earlier":  {Origin: receive - 1<<60, Receive: 6, Transmit: 7},

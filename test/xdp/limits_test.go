@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/frame"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/frame"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 	"xdpntp/test/lab"
 )
@@ -207,12 +207,14 @@ func TestAKissHasRealTimesAndThePollToKeep(t *testing.T) {
 	var fromGo ntp.Header
 	now := sysclock.Now().TAI
 	(&ntp.Exchange{Clock: r.Clock(), Received: now, Sending: now, MinPoll: 4, Kiss: true}).Reply(&plainRequest, &fromGo)
-	if fromGo.Receive, fromGo.Transmit, fromGo.RootDispersion = kiss.Receive, kiss.Transmit, kiss.RootDispersion; fromGo != kiss {
+	fromGo.Receive, fromGo.Transmit, fromGo.RootDispersion = kiss.Receive, kiss.Transmit, kiss.RootDispersion
+	if fromGo != kiss {
 		t.Errorf("Go's is %+v", fromGo)
 	}
 	// An authenticated client would not believe one, and the host must not get the request.
 	p := requestFrom(client4)
-	if length(68)(&p); r.run(p.Frame()).reason != bpf.RateLimited {
+	length(68)(&p)
+	if r.run(p.Frame()).reason != bpf.RateLimited {
 		t.Error("an excess request with a MAC was not dropped")
 	}
 }
@@ -291,7 +293,8 @@ func TestCensus(t *testing.T) {
 
 	var weight float64
 	for _, s := range r.Samples(0, r.Sampled()) {
-		if weight += float64(s.Weight); s.Version != 4 || s.Mode != 3 || s.Refused || !s.Client.Is4() {
+		weight += float64(s.Weight)
+		if s.Version != 4 || s.Mode != 3 || s.Refused || !s.Client.Is4() {
 			t.Fatalf("sample %+v", s)
 		}
 	}

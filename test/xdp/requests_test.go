@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/ntp"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 	"xdpntp/test/lab"
 )

@@ -14,8 +14,8 @@ import (
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/clock"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 	"xdpntp/test/lab"
 	"xdpntp/test/seeded"

@@ -10,8 +10,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sock"
+	"xdpntp/internal/host/sock"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
 )
 

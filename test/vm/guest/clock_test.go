@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
 )
 

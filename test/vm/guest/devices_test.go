@@ -15,10 +15,10 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/keys"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/keys"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

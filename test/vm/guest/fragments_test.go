@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/clock"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 	"xdpntp/test/lab"
 )

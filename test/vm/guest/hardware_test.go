@@ -13,10 +13,10 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/nic"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
+	"xdpntp/internal/host/nic"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -332,7 +332,8 @@ func TestHardwareTimestamps(t *testing.T) {
 	t.Run("refused where there are none", func(t *testing.T) {
 		w := lab.New(t).Wire()
 		output, code := w.Server.Run(w.Server.Xdpntp("serve", "-i", w.Name, "--source", "local", "--timestamps", "hardware")...)
-		if expect.Contains(t, output, "veth0: no hardware timestamps", "no hardware clock"); code != 1 {
+		expect.Contains(t, output, "veth0: no hardware timestamps", "no hardware clock")
+		if code != 1 {
 			t.Errorf("exit code %d", code)
 		}
 		expect.NothingLeft(t, w.Server, w.Name)

@@ -16,10 +16,10 @@ import (
 	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/client"
-	"xdpntp/internal/nic"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
+	"xdpntp/internal/host/nic"
+	"xdpntp/internal/protocol/client"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/nic"
+	"xdpntp/internal/host/nic"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -18,8 +18,8 @@ import (
 
 	"github.com/safchain/ethtool"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/status"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/report/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/client"
+	"xdpntp/internal/protocol/client"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 	"xdpntp/test/load"

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sysclock"
+	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
 )
 
@@ -126,12 +126,14 @@ func (w *watcher) run(ctx context.Context, t *testing.T, c lab.Client, r *truth)
 			w.lastBad.Store(int64(from))
 			continue
 		}
-		if now, _ := r.now(); !r.allows(m.Reply.Receive, from, to) || !r.allows(m.Reply.Transmit, sent[0], sent[1]) {
+		now, _ := r.now()
+		if !r.allows(m.Reply.Receive, from, to) || !r.allows(m.Reply.Transmit, sent[0], sent[1]) {
 			t.Errorf("%s, at %s: received %s and sent %s", w.name, now.UTC(), m.Reply.Receive.Near(now).UTC(), m.Reply.Transmit.Near(now).UTC())
 			return
 		}
 		if m.Reply.Leap != ntp.LeapNone {
-			if w.warned.Store(true); m.Reply.Leap != r.leap || from > r.leapAt {
+			w.warned.Store(true)
+			if m.Reply.Leap != r.leap || from > r.leapAt {
 				t.Errorf("%s: leap is %s, %s after the leap", w.name, m.Reply.Leap, from-r.leapAt)
 				return
 			}

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/sock"
+	"xdpntp/internal/host/sock"
 )
 
 // packetSocket transmits by AF_PACKET, with the driver's timestamps and the

@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/frame"
-	"xdpntp/internal/sock"
+	"xdpntp/internal/host/sock"
+	"xdpntp/internal/protocol/frame"
 )
 
 // routed transmits by the host's routes. A link-local reply has no route but
@@ -47,7 +47,8 @@ func NewRouted(ifindex, batch int, kind Kind) (Transmitter, error) {
 
 func (r *routed) Send(frames [][]byte) int {
 	for i := range frames {
-		if !r.sendOne(frames[i : i+1]) {
+		sent := r.sendOne(frames[i : i+1])
+		if !sent {
 			return i
 		}
 	}
@@ -56,7 +57,8 @@ func (r *routed) Send(frames [][]byte) int {
 
 func (r *routed) sendOne(one [][]byte) bool {
 	var d frame.Datagram
-	if d.Parse(one[0]) != bpf.None {
+	why := d.Parse(one[0])
+	if why != bpf.None {
 		return false
 	}
 	from, to := d.Source().Addr(), d.Destination().Addr()

@@ -2,9 +2,9 @@
 package stamp
 
 import (
-	"xdpntp/internal/frame"
-	"xdpntp/internal/ntp"
-	"xdpntp/internal/sock"
+	"xdpntp/internal/host/sock"
+	"xdpntp/internal/protocol/frame"
+	"xdpntp/internal/protocol/ntp"
 )
 
 // Stamp is when one packet left. Its header is read from the very packet that

@@ -42,7 +42,8 @@ func (s *Sender) setUp(socket *Socket, offsets *unix.XDPMmapOffsets, firstFrame 
 	if err := unix.SetsockoptInt(socket.fd, unix.SOL_XDP, unix.XDP_TX_RING, txFrames); err != nil {
 		return err
 	}
-	if s.tx, err = mapRing[unix.XDPDesc](socket.fd, unix.XDP_PGOFF_TX_RING, offsets.Tx, txFrames); err != nil {
+	s.tx, err = mapRing[unix.XDPDesc](socket.fd, unix.XDP_PGOFF_TX_RING, offsets.Tx, txFrames)
+	if err != nil {
 		return err
 	}
 	s.completion, err = mapRing[uint64](socket.fd, unix.XDP_UMEM_PGOFF_COMPLETION_RING, offsets.Cr, txFrames)

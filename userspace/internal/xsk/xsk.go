@@ -59,8 +59,10 @@ func open(s *Socket, ifindex, queue, rxFrames int) (_ *Socket, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening an AF_XDP socket (it takes CAP_NET_RAW): %w", err)
 	}
-	if err = s.registerMemory(rxFrames); err == nil {
-		if err = s.mapRings(rxFrames); err == nil {
+	err = s.registerMemory(rxFrames)
+	if err == nil {
+		err = s.mapRings(rxFrames)
+		if err == nil {
 			err = s.bind(ifindex, queue)
 		}
 	}
@@ -88,7 +90,8 @@ func (s *Socket) registerMemory(frames int) (err error) {
 		return fmt.Errorf("allocating frames: %w", err)
 	}
 	umem.Addr, umem.Len = uint64(uintptr(unsafe.Pointer(&s.memory[0]))), uint64(len(s.memory))
-	if err = setOption(s.fd, unix.XDP_UMEM_REG, &umem); errors.Is(err, unix.EINVAL) && umem.Flags != 0 {
+	err = setOption(s.fd, unix.XDP_UMEM_REG, &umem)
+	if errors.Is(err, unix.EINVAL) && umem.Flags != 0 {
 		umem.Flags = 0 // Linux 6.8 to 6.10 take the length without the flag
 		err = setOption(s.fd, unix.XDP_UMEM_REG, &umem)
 	}

@@ -1,0 +1,50 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"xdpntp/internal/report/metrics"
+	"xdpntp/internal/report/status"
+)
+
+// webServer serves the metrics, the health check and the status.
+type webServer struct {
+	*node
+	report   metrics.Reporter
+	listener net.Listener
+	task     task
+}
+
+func (w *webServer) start(ctx context.Context) (err error) {
+	if !w.config.MetricsEnabled() {
+		return nil
+	}
+	w.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", w.config.Metrics)
+	if err != nil {
+		return fmt.Errorf("%w; choose another address with --metrics, or --metrics off", err)
+	}
+	w.log.Info("serving metrics", "url", "http://"+w.listener.Addr().String()+"/metrics")
+	w.task = w.spawnWhenReady(func(ctx context.Context) error { return metrics.Serve(ctx, w.listener, w.report, w.access) })
+	return nil
+}
+
+func (w *webServer) reload(context.Context, *plan) (change, error) { return change{}, nil }
+
+func (w *webServer) stop() {
+	w.task.stop()
+	if w.listener != nil {
+		w.listener.Close()
+	}
+}
+
+func (w *webServer) access(client netip.Addr) *status.Access {
+	w.mu.Lock()
+	c := w.config
+	w.mu.Unlock()
+	access := status.DescribeAccess(&c.Policy, client)
+	access.PinDir = c.PinDir
+	return access
+}

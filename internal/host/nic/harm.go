@@ -1,0 +1,77 @@
+package nic
+
+import (
+	"fmt"
+	"net"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/host/phc"
+)
+
+// ClockAtRisk says how a native attach or detach would harm a PTP clock that is
+// in use just now, or "" if it would not.
+func ClockAtRisk(iface netlink.Link) string {
+	attrs := iface.Attrs()
+	q := QuirksOf(attrs.Name)
+	if q.ClockHarm == "" || attrs.Flags&net.FlagUp == 0 && !q.ResetsWhenDown {
+		return ""
+	}
+	device := clockDevice(stampingInfo(attrs.Name))
+	if device == "" {
+		return ""
+	}
+	use := phc.Use(device)
+	if use == "" {
+		return ""
+	}
+	return fmt.Sprintf("%s, and %s's native attach or detach %s", use, q.Name, q.ClockHarm)
+}
+
+// NativeRemedy goes with ClockAtRisk, where that keeps `auto` from native mode.
+const NativeRemedy = "for native mode, attach before the time daemon starts"
+
+// SwapCost says what a new program costs on an interface in native mode, or "" if nothing.
+func SwapCost(name string) string {
+	q := QuirksOf(name)
+	if q.SwapCost == "" {
+		return ""
+	}
+	cost := fmt.Sprintf("on %s, swapping in a new release's program %s", q.Name, q.SwapCost)
+	if q.ClockHarm != "" {
+		cost += "; as for its PTP clock, that " + q.ClockHarm
+	}
+	return cost
+}
+
+// maxZeroCopyMTU fits one frame of a socket's memory, whose room Intel's drivers
+// round down to 3 KiB. They lose any longer frame, the host's own included.
+const maxZeroCopyMTU = 3000
+
+// ZeroCopyObstacle says why an AF_XDP socket must not be bound to an interface in
+// zero-copy mode, or "". Carrier is for the caller to check, as it binds.
+func ZeroCopyObstacle(iface netlink.Link) string {
+	attrs := iface.Attrs()
+	features, known := XDPFeatures(attrs.Index)
+	lacking := known && features&FeatureZeroCopy == 0
+	return zeroCopyObstacle(QuirksOf(attrs.Name), runningKernel(), lacking, attrs.MTU)
+}
+
+func zeroCopyObstacle(q Quirks, kernel Kernel, lacking bool, mtu int) string {
+	switch {
+	case q.ZeroCopyCrash != nil && q.ZeroCopyCrash.affects(kernel):
+		return fmt.Sprintf("on %s with Linux %s, %s", q.Name, kernel, q.ZeroCopyCrash)
+	case lacking:
+		return fmt.Sprintf("the %s driver lacks it", q.Name)
+	case mtu > maxZeroCopyMTU:
+		return fmt.Sprintf("at MTU %d the host would lose its long frames; the limit is %d", mtu, maxZeroCopyMTU)
+	}
+	return ""
+}
+
+// HasCarrier reports whether an interface's link is up just now.
+func HasCarrier(ifindex int) bool {
+	iface, err := netlink.LinkByIndex(ifindex)
+	return err == nil && iface.Attrs().RawFlags&unix.IFF_LOWER_UP != 0
+}

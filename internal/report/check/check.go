@@ -1,0 +1,110 @@
+// Package check finds out what this kernel and its NICs can do. It changes nothing.
+package check
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/clock"
+	"xdpntp/internal/config"
+	"xdpntp/internal/host/nic"
+	"xdpntp/internal/report/status"
+	"xdpntp/loader"
+	"xdpntp/userspace"
+)
+
+// The results of a Finding.
+const (
+	OK = "ok"
+	// Limited means that xdpntp will run, at less than its best.
+	Limited = "limited"
+	// Blocked means that XDP will not serve.
+	Blocked = "blocked"
+)
+
+// Finding is one thing that was looked at. Its JSON form is a stable interface.
+type Finding struct {
+	Interface string `json:"interface,omitempty"`
+	Topic     string `json:"topic"`
+	Result    string `json:"result"`
+	Detail    string `json:"detail"`
+	// Fix is a command that mends it.
+	Fix string `json:"fix,omitempty"`
+}
+
+// judge makes a finding that is good unless there is an error.
+func judge(topic, good, result string, err error) Finding {
+	if err != nil {
+		return Finding{Topic: topic, Result: result, Detail: err.Error()}
+	}
+	return Finding{Topic: topic, Result: OK, Detail: good}
+}
+
+// Run looks at the host and at the configured interfaces.
+func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
+	interfaces, err := nic.Resolve(c.Interfaces)
+	if err != nil {
+		return nil, err
+	}
+	var kernel unix.Utsname
+	if err := unix.Uname(&kernel); err != nil {
+		return nil, err
+	}
+	findings := []Finding{
+		judge("kernel", "Linux "+unix.ByteSliceToString(kernel.Release[:])+" takes the program", Blocked, loader.ProbeKernel()),
+		judge("pins", c.PinDir+" is on a BPF filesystem", Limited, loader.ProbePinDir(c.PinDir)),
+		judge("af_xdp", "workers can serve interleaved requests", Limited, probeAFXDP()),
+		judge("filter", "the kernel can judge what reaches the time daemon past XDP", Limited, probeFilter()),
+		port(c.Port),
+		source(ctx, c.SourceSpec()),
+	}
+	for _, iface := range interfaces {
+		for _, f := range inspect(iface, c) {
+			f.Interface = iface.Attrs().Name
+			findings = append(findings, f)
+		}
+	}
+	return append(findings, Hazards(interfaces, c)...), nil
+}
+
+func probeAFXDP() error {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return fmt.Errorf("interleaved requests will get basic replies: an AF_XDP socket takes CAP_NET_RAW and CONFIG_XDP_SOCKETS: %w", err)
+	}
+	return unix.Close(fd)
+}
+
+func probeFilter() error {
+	err := loader.ProbeFilter()
+	if err != nil {
+		return fmt.Errorf("%s; %w", NoFilter, err)
+	}
+	return nil
+}
+
+func port(number uint16) Finding {
+	socket, err := new(userspace.Server).Listen(number)
+	if errors.Is(err, userspace.ErrPortInUse) {
+		return judge("port", fmt.Sprintf("a daemon has UDP port %d, and gets what XDP passes", number), "", nil)
+	}
+	if err == nil {
+		socket.Close()
+	}
+	return judge("port", fmt.Sprintf("UDP port %d is free, so `serve` will open it", number), Limited, err)
+}
+
+func source(ctx context.Context, spec clock.Spec) Finding {
+	tracker := clock.NewTracker(spec, clock.Options{Holdover: time.Hour}, slog.New(slog.DiscardHandler))
+	defer tracker.Close()
+	state := status.DescribeClock(tracker.Update(ctx))
+	if problem := tracker.Problem(); problem != "" {
+		return Finding{Topic: "source", Result: Limited, Detail: "replies will be unsynchronised: " + problem}
+	}
+	return judge("source", fmt.Sprintf("%s, at stratum %d", state.Source, state.Stratum), "", nil)
+}

@@ -1,0 +1,153 @@
+package check
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+
+	"xdpntp/internal/config"
+	"xdpntp/internal/host/hostaddr"
+	"xdpntp/internal/host/nic"
+	"xdpntp/internal/host/phc"
+	"xdpntp/internal/text"
+	"xdpntp/loader"
+)
+
+func inspect(iface netlink.Link, c *config.Config) []Finding {
+	attrs := iface.Attrs()
+	attached, err := loader.ProbeInterface(attrs.Index, c.PinDir)
+	findings := []Finding{judge("program", map[bool]string{true: "xdpntp is attached", false: "none is attached"}[attached], Blocked, err)}
+	if attrs.Flags&net.FlagUp == 0 {
+		findings = append(findings, Finding{Topic: "link", Result: Limited, Detail: "it is down", Fix: "ip link set " + text.ShellWord(attrs.Name) + " up"})
+	}
+	mode := native(iface, attached)
+	findings = append(findings, mode)
+	findings = append(findings, costs(iface)...)
+	findings = append(findings, settings(iface)...)
+	if c.ZeroCopy {
+		findings = append(findings, zeroCopy(iface, mode.Result == OK))
+	}
+	return append(findings, timestamps(iface, mode.Result == OK, c.ZeroCopy)...)
+}
+
+// costs says what attaching, detaching and upgrading do to the card in native mode.
+func costs(iface netlink.Link) (findings []Finding) {
+	name := iface.Attrs().Name
+	upgrade := Finding{Topic: "upgrade", Result: OK, Detail: "this driver is not known to lose traffic when a new release's program is swapped in"}
+	if cost := nic.SwapCost(name); cost != "" {
+		upgrade.Result, upgrade.Detail = Limited, cost+"; a reload, or a restart with `persist`, swaps nothing"
+	}
+	findings = append(findings, upgrade)
+	if q := nic.QuirksOf(name); q.ClockHarm != "" {
+		clock := Finding{Topic: "ptp_clock", Result: OK, Detail: fmt.Sprintf("not in use; %s's native attach or detach %s", q.Name, q.ClockHarm)}
+		if risk := nic.ClockAtRisk(iface); risk != "" {
+			clock.Result, clock.Detail = Limited, risk
+		}
+		findings = append(findings, clock)
+	}
+	return findings
+}
+
+func zeroCopy(iface netlink.Link, native bool) Finding {
+	f := Finding{Topic: "zero_copy", Result: Limited}
+	switch obstacle := nic.ZeroCopyObstacle(iface); {
+	case obstacle != "":
+		f.Detail = "refused: " + obstacle
+	case !native:
+		f.Detail = "refused: it needs native mode"
+	case !nic.HasCarrier(iface.Attrs().Index):
+		f.Detail = "it will be bound once the link has carrier"
+	default:
+		f.Result, f.Detail = OK, "nothing is known against it"
+	}
+	return f
+}
+
+func native(iface netlink.Link, attached bool) Finding {
+	driver := nic.Driver(iface.Attrs().Name)
+	f := Finding{Topic: "xdp_mode", Result: Limited}
+	features, known := nic.XDPFeatures(iface.Attrs().Index)
+	risk := nic.ClockAtRisk(iface)
+	switch obstacle := nic.NativeObstacle(iface); {
+	case attached && iface.Attrs().Xdp.AttachMode == nl.XDP_ATTACHED_DRV:
+		f.Result, f.Detail = OK, "the program runs in native mode"
+	case risk != "":
+		f.Detail = "generic: " + risk + "; " + nic.NativeRemedy
+	case obstacle != "":
+		f.Detail = "generic: " + obstacle
+	case !known:
+		f.Detail = fmt.Sprintf("kernels before 6.3 do not say whether the %s driver has native XDP; `serve` tries it, then generic", driver)
+	case features&nic.FeatureNative == 0:
+		f.Detail = fmt.Sprintf("generic, which is slower: the %s driver has no native XDP as it is configured", driver)
+	default:
+		f.Result, f.Detail = OK, fmt.Sprintf("the %s driver has native XDP", driver)
+	}
+	return f
+}
+
+// settings finds those that are known to get in the way.
+func settings(iface netlink.Link) (findings []Finding) {
+	attrs := iface.Attrs()
+	name, q, offloads := text.ShellWord(attrs.Name), nic.QuirksOf(attrs.Name), nic.Offloads(attrs.Name)
+	add := func(topic, detail, fix string) {
+		findings = append(findings, Finding{Topic: topic, Result: Limited, Detail: detail, Fix: fix})
+	}
+	if features, known := nic.XDPFeatures(attrs.Index); attrs.MTU > cmp.Or(q.MaxMTU, nic.DefaultMaxMTU) && (!known || features&nic.FeatureFrags == 0) {
+		add("mtu", fmt.Sprintf("MTU %d may be more than the %s driver takes in native mode", attrs.MTU, q.Name), "ip link set "+name+" mtu 1500")
+	}
+	if offloads["rx-lro"] {
+		add("lro", "many drivers refuse native XDP with LRO on", "ethtool -K "+name+" lro off")
+	}
+	if used, most := nic.Channels(attrs.Name); q.HalfQueues != "" && used > most/2 {
+		fix := "ethtool -L " + name + " " + fmt.Sprintf(q.HalfQueues, max(most/2, 1))
+		add("queues", fmt.Sprintf("the %s driver keeps half of its %d queues for XDP", q.Name, most), fix)
+	}
+	if host, err := hostaddr.Read(); err == nil && host.HasVLANs(attrs.Index) && offloads["rx-vlan-hw-parse"] {
+		add("vlan", "the NIC strips VLAN tags, so requests on VLANs pass to the host", "ethtool -K "+name+" rxvlan off")
+	}
+	return findings
+}
+
+func timestamps(iface netlink.Link, native, zeroCopy bool) []Finding {
+	offer := nic.ReadStamping(iface)
+	var txFix string
+	if offer.TXObstacle == "" {
+		offer.TXObstacle, txFix = offer.Caution, offer.CautionFix
+	}
+	if offer.TXObstacle == "" {
+		device, err := phc.Open(offer.Device)
+		if err == nil {
+			err = device.Settle(new(phc.Filter))
+			device.Close()
+		}
+		if err != nil {
+			offer.TXObstacle = err.Error()
+		}
+	}
+	switch {
+	case offer.TXObstacle != "":
+		offer.RXObstacle = offer.TXObstacle
+	case offer.RXObstacle == "" && !native:
+		offer.RXObstacle = "the NIC's need native XDP"
+	}
+	by := "a packet socket"
+	if zeroCopy && native && offer.ZeroCopyTX && nic.ZeroCopyObstacle(iface) == "" {
+		by = "AF_XDP in zero-copy mode"
+	}
+	if offer.TXSlots > 0 {
+		by += fmt.Sprintf(", paced to %d at a time", offer.TXSlots)
+	}
+	finding := func(topic, good, obstacle, fix string) Finding {
+		if obstacle != "" {
+			return Finding{Topic: topic, Result: Limited, Detail: "software: " + obstacle, Fix: fix}
+		}
+		return Finding{Topic: topic, Result: OK, Detail: good}
+	}
+	return []Finding{
+		finding("rx_timestamps", "hardware, from "+offer.Device, offer.RXObstacle, offer.RXFix),
+		finding("tx_timestamps", "hardware, from "+offer.Device+" by "+by, offer.TXObstacle, txFix),
+	}
+}

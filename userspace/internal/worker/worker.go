@@ -1,0 +1,149 @@
+// Package worker answers the requests that XDP hands over by AF_XDP, with one worker for each receive queue.
+package worker
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"xdpntp/internal/host/sock"
+	"xdpntp/internal/protocol/ntp"
+	"xdpntp/maps"
+	"xdpntp/userspace/internal/respond"
+	"xdpntp/userspace/internal/stamp"
+	"xdpntp/userspace/internal/xsk"
+)
+
+// worker answers what XDP hands over from one receive queue: interleaved and
+// authenticated requests, and version 5's less common ones.
+type worker struct {
+	respond.Responder
+	ring  *xsk.Socket
+	queue maps.Queue
+	taken uint64
+	lost  lostRedirects
+	log   *slog.Logger
+
+	// stamped is for replies whose pairs were saved, and plain for the rest.
+	stamped, plain outbox
+	// pacer, if not nil, takes the stamped ones that can have a hardware timestamp.
+	pacer *pacer
+	// basicSince is when the oldest basic reply that waits was made, or 0.
+	basicSince ntp.TAI
+	// oldest is when the first request of the batch was received.
+	oldest   ntp.TAI
+	requests [xsk.Batch]handedOver
+	lookups  [2 * xsk.Batch]ntp.Timestamp
+}
+
+// newWorker has the program send a queue's interleaved requests to a worker,
+// which must be run at once.
+func (setup *interfaceSetup) newWorker(queue int) (*worker, error) {
+	socket, err := setup.openQueue(queue)
+	if err != nil {
+		return nil, err
+	}
+	w := &worker{ring: socket, pacer: setup.pacer, log: setup.log.With("queue", queue)}
+	kind := setup.software
+	if setup.hardware != nil && setup.pacer == nil {
+		w.NIC = setup.Maps
+		kind |= stamp.Hardware
+	}
+	open := stamp.NewPacketSocket
+	w.stamped.patience = maxRingWait
+	if setup.ReplyByRoute {
+		open = stamp.NewRouted
+		w.stamped.patience = 0 // a route that fails will not clear in a moment
+	}
+	w.plain.Transmitter, err = open(setup.Ifindex, xsk.Batch, stamp.None)
+	if err == nil {
+		w.stamped.Transmitter, err = open(setup.Ifindex, xsk.Batch, kind)
+	}
+	if err == nil {
+		w.queue, err = setup.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog)
+	}
+	if err != nil {
+		w.close()
+		return nil, err
+	}
+	w.queue.NoteZeroCopy(socket.ZeroCopy())
+	if socket.Sender() != nil {
+		w.stamped.Transmitter = stamp.NewZeroCopy(socket.Sender(), w.stamped.Transmitter)
+		setup.hardware.NoteZeroCopy()
+	}
+	w.State, w.Pairs, w.Counters = setup.State, setup.Maps.Pairs(), w.queue.Counters()
+	w.taken = w.queue.Taken()
+	return w, nil
+}
+
+func (w *worker) close() {
+	for _, out := range []*outbox{&w.plain, &w.stamped} {
+		if out.Transmitter != nil {
+			out.Close()
+		}
+	}
+	w.ring.Close()
+}
+
+// run serves until the context ends, then hands the queue back to the program
+// without losing a request, and releases the worker.
+func (w *worker) run(ctx context.Context) error {
+	defer w.close()
+	defer w.drain()
+	waiter, err := sock.NewWaiter(ctx, append(w.stamped.FDs(), w.ring.FD())...)
+	if err != nil {
+		return err
+	}
+	defer waiter.Close()
+
+	const soon = 100 * time.Microsecond
+	for pause := soon; ctx.Err() == nil; {
+		redirected := w.queue.Redirected()
+		served := w.serveBatch()
+		if served {
+			pause, w.lost.looks = soon, 0
+			continue
+		}
+		// The ring is empty, so whatever was counted in and has not come was
+		// dropped on the way, or is about to arrive: neither is a backlog.
+		w.watchRedirects(int64(redirected-w.taken) > 0)
+		w.taken = redirected
+		w.queue.SetTaken(redirected)
+		timeout := time.Second
+		if w.stamped.Silent() {
+			timeout, pause = pause, min(2*pause, respond.StampPatience)
+		}
+		stamps := waiter.Wait(timeout)
+		if stamps {
+			w.ImprovePairs(w.stamped.Collect)
+		}
+	}
+	return nil
+}
+
+// watchRedirects has XDP answer for a while, if redirected requests keep going missing.
+func (w *worker) watchRedirects(missing bool) {
+	now := time.Now()
+	resume := w.lost.pauseIsOver(now)
+	if resume {
+		w.queue.Resume(xsk.Backlog)
+	}
+	if resume || !missing {
+		return
+	}
+	giveUp := w.lost.note(now)
+	if giveUp {
+		w.queue.Stop()
+		w.log.Warn("redirected requests do not reach this worker, so XDP answers them; if this is a stacked device, attach to the one below it",
+			"retry_in", w.lost.pause(now))
+	}
+}
+
+// drain answers the requests that were redirected before the program heard "stop".
+func (w *worker) drain() {
+	w.queue.Stop()
+	const inFlight = 20 * time.Millisecond
+	for deadline := time.Now().Add(inFlight); w.serveBatch() || time.Now().Before(deadline); {
+		time.Sleep(time.Millisecond)
+	}
+}
