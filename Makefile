@@ -31,7 +31,7 @@ dist/share: $(wildcard cmd/xdpntp/*.go internal/config/*.go)
 install: $(if $(shell command -v go),build dist/share)
 	install -D -m 755 xdpntp '$(DESTDIR)$(PREFIX)/bin/xdpntp'
 	cd dist/share && find . -type f -exec install -D -m 644 {} '$(abspath $(DESTDIR)$(PREFIX))/share/{}' ';'
-	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/doc/xdpntp' README.md LICENSE
+	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/doc/xdpntp' README.md CONTRIBUTING.md LICENSE
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/doc/xdpntp/docs' docs/*.md
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/monitoring' packaging/monitoring/alerts.yml packaging/monitoring/dashboard.json
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast' packaging/anycast/bird.conf packaging/anycast/*.service
@@ -143,10 +143,7 @@ lint: .tools/golangci-lint
 # Whatever the last release exported must still be there, as it was.
 check-api: .tools/apidiff
 	@scripts/last-release .tools/release
-	cd .tools/release/source && ../../apidiff -m -w ../api xdpntp 2>/dev/null
-	.tools/apidiff -m -w .tools/release/api-now xdpntp 2>/dev/null
-	.tools/apidiff -m -incompatible .tools/release/api .tools/release/api-now 2>/dev/null >.tools/release/broken
-	@! grep . .tools/release/broken
+	scripts/check-api .tools/apidiff .tools/release/source
 
 clean:
 	rm -rf xdpntp .tools dist
