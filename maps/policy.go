@@ -108,10 +108,14 @@ func (g *Gate) Allows(source netip.Addr) bool { return g.rules == nil || g.rules
 // Rule returns the prefix that decides for an address, which is not valid if there is none, and the verdict.
 func (p *Policy) Rule(source netip.Addr) (prefix netip.Prefix, allow bool) {
 	allow = len(p.Allow) == 0
-	for i, rule := range slices.Concat(p.Allow, p.Deny) {
-		if rule.Contains(source) && rule.Bits() >= prefix.Bits() {
-			prefix, allow = rule, i < len(p.Allow)
+	search := func(rules []netip.Prefix, verdict bool) {
+		for _, rule := range rules {
+			if rule.Contains(source) && rule.Bits() >= prefix.Bits() {
+				prefix, allow = rule, verdict
+			}
 		}
 	}
+	search(p.Allow, true)
+	search(p.Deny, false)
 	return prefix, allow
 }

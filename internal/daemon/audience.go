@@ -38,7 +38,7 @@ func whom(p *maps.Policy) string {
 }
 
 // Audience says whom a policy serves. The operator must know: XDP runs before
-// the firewall, and before the host daemon's own rules.
+// the firewall, and before the time daemon's own rules.
 func Audience(p *maps.Policy) string {
 	limits := "with no rate limit"
 	if p.RateLimit > 0 {
@@ -47,7 +47,7 @@ func Audience(p *maps.Policy) string {
 	if p.MaxReplies > 0 {
 		limits += fmt.Sprintf(", and %g a second in all", p.MaxReplies)
 	}
-	return fmt.Sprintf("serving %s, %s; XDP comes before the firewall and the host daemon's own rules", whom(p), limits)
+	return fmt.Sprintf("serving %s, %s; XDP comes before the firewall and the time daemon's own rules", whom(p), limits)
 }
 
 // warnOfHazards logs what on this host would keep replies from their clients, or requests from their server.

@@ -32,7 +32,8 @@ func newDaemon(c *config.Config, log *slog.Logger) *daemon {
 	d := &daemon{node: n, history: newHistory()}
 	port := &udpPort{node: n}
 	secrets := &secrets{node: n}
-	interfaces := &interfaces{node: n, port: port}
+	web := &webServer{node: n, report: d.report}
+	interfaces := &interfaces{node: n, port: port, beforeWorkers: web.listen}
 	d.timekeeper = &timekeeper{node: n, publishToXDP: interfaces.publishClock}
 	interfaces.clock = d.timekeeper
 	d.parts = []part{
@@ -42,7 +43,7 @@ func newDaemon(c *config.Config, log *slog.Logger) *daemon {
 		interfaces,
 		&filter{node: n, interfaces: interfaces},
 		&associations{node: n, port: port, secrets: secrets},
-		&webServer{node: n, report: d.report},
+		web,
 	}
 	return d
 }
@@ -125,12 +126,12 @@ func (d *daemon) reload(ctx context.Context, load config.Loader) {
 	notifyReloading()
 	defer notifyReady()
 	next, err := load()
-	if err == nil {
-		err = next.NeedInterface()
-	}
 	var needRestart []string
 	if err == nil {
 		needRestart = keepFixed(d.config, next)
+		err = next.NeedInterface()
+	}
+	if err == nil {
 		err = d.apply(ctx, &plan{config: next})
 	}
 	d.mu.Lock()

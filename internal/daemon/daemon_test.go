@@ -40,7 +40,7 @@ func (r recorder) reload(context.Context, *plan) (change, error) {
 // recording returns a daemon of three parts, of which the second fails at a step.
 func recording(failsAt string) (*daemon, *[]string) {
 	calls := new([]string)
-	d := newDaemon(&config.Config{XDPMode: config.ModeOff}, slog.New(slog.DiscardHandler))
+	d := newDaemon(&config.Config{XDPMode: config.ModeOff, Socket: true}, slog.New(slog.DiscardHandler))
 	d.parts = []part{recorder{"a", "", calls}, recorder{"b", failsAt, calls}, recorder{"c", "", calls}}
 	return d, calls
 }
@@ -57,6 +57,15 @@ func TestAReloadIsWholeOrNothing(t *testing.T) {
 		if got := strings.Join(*calls, ", "); got != want || (d.config == next) != applied || d.history.reload.OK != applied {
 			t.Errorf("failing at %q: %s, and %+v", failsAt, got, d.history.reload)
 		}
+	}
+}
+
+func TestAReloadCannotTakeEveryInterfaceAway(t *testing.T) {
+	d, calls := recording("")
+	d.config = &config.Config{XDPMode: "auto", Interfaces: []string{"eth0"}}
+	d.reload(t.Context(), func() (*config.Config, error) { return &config.Config{XDPMode: config.ModeOff}, nil })
+	if d.history.reload.OK || len(*calls) > 0 {
+		t.Errorf("%v, and %+v", *calls, d.history.reload)
 	}
 }
 

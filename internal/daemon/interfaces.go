@@ -25,6 +25,8 @@ type interfaces struct {
 	*node
 	port  *udpPort
 	clock *timekeeper
+	// beforeWorkers does what else may fail at the start, since starting workers resets some cards.
+	beforeWorkers func(context.Context) error
 
 	pinDir   string
 	served   []*served
@@ -47,6 +49,10 @@ type served struct {
 
 func (x *interfaces) start(ctx context.Context) error {
 	err := x.attachFirst()
+	if err != nil {
+		return err
+	}
+	err = x.beforeWorkers(ctx)
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"xdpntp/internal/config"
 	"xdpntp/internal/host/nic"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/report/status"
@@ -61,10 +62,10 @@ func (x *interfaces) release(match func(*served) bool) {
 // followInterfaces lets go of interfaces that have gone or are no longer
 // wanted, and attaches to those that have come.
 func (x *interfaces) followInterfaces() {
+	defer x.noteUnserved()
 	if !x.xdp {
 		return
 	}
-	defer x.noteUnserved()
 	wanted := make(map[int]string)
 	for _, name := range x.config.Interfaces {
 		members, err := nic.Resolve([]string{name})
@@ -119,23 +120,30 @@ func (x *interfaces) noteMissing(present []string) {
 
 // noteUnserved lists, for reports, the configured interfaces that lack the program.
 func (x *interfaces) noteUnserved() {
+	if x.config.XDPMode == config.ModeOff {
+		return
+	}
+	lacking := "it has no XDP program of ours; reload to attach one"
+	if !x.xdp {
+		lacking = "there is no XDP, so only the UDP socket answers there"
+	}
 	unserved := []status.Unserved{}
-	add := func(name, reason string) {
+	add := func(name, reason string, down bool) {
 		if !slices.ContainsFunc(unserved, func(u status.Unserved) bool { return u.Name == name }) {
-			unserved = append(unserved, status.Unserved{Name: name, Exists: reason != nic.ErrMissing.Error(), Reason: reason})
+			unserved = append(unserved, status.Unserved{Name: name, Exists: reason != nic.ErrMissing.Error(), LinkDown: down, Reason: reason})
 		}
 	}
 	for _, name := range x.config.Interfaces {
 		members, err := nic.Resolve([]string{name})
 		if errors.Is(err, nic.ErrMissing) {
-			add(name, nic.ErrMissing.Error())
+			add(name, nic.ErrMissing.Error(), false)
 		} else if err != nil {
-			add(name, err.Error())
+			add(name, err.Error(), false)
 		}
 		for _, iface := range members {
 			a := iface.Attrs()
 			if !slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == a.Index }) {
-				add(a.Name, cmp.Or(x.problems["attaching "+a.Name], "it has no XDP program of ours; reload to attach one"))
+				add(a.Name, cmp.Or(x.problems["attaching "+a.Name], lacking), !nic.HasCarrier(a.Index))
 			}
 		}
 	}

@@ -77,6 +77,7 @@ func (x *interfaces) attachFirst() (err error) {
 	case !x.xdp:
 		x.log.Warn("no XDP: the UDP socket is the whole server, interleaved mode included", "port", c.Port, "reason", noXDP)
 		x.shared = maps.NewShared(c.Sizes)
+		x.noteUnserved()
 		return nil
 	case socketErr != nil:
 		x.log.Info("no UDP socket: what XDP passes goes to the host's daemon", "reason", socketErr)

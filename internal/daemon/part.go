@@ -32,6 +32,12 @@ type (
 	owner interface{ giveTo(*privilege.User) error }
 )
 
+var (
+	_ = []follower{(*secrets)(nil), (*timekeeper)(nil), (*interfaces)(nil), (*filter)(nil), (*associations)(nil)}
+	_ = []describer{(*udpPort)(nil), (*secrets)(nil), (*timekeeper)(nil), (*interfaces)(nil), (*filter)(nil)}
+	_ = []owner{(*secrets)(nil), (*interfaces)(nil)}
+)
+
 type event int
 
 const (

@@ -59,7 +59,7 @@ func (p *udpPort) forAssociations() (*userspace.Socket, error) {
 		return p.socket, nil
 	}
 	p.log.Warn("the UDP port is not ours, so peers and broadcasts use another: a peer can answer us, " +
-		"but one that has this host as its own peer talks to the host daemon, and broadcast clients cannot calibrate")
+		"but one that has this host as its own peer talks to the time daemon, and broadcast clients cannot calibrate")
 	if p.spare != nil {
 		return p.spare, nil
 	}

@@ -49,14 +49,25 @@ func checkHost(c *config.Config) (user *privilege.User, err error) {
 			return nil, fmt.Errorf("--user: %w", err)
 		}
 	}
-	if c.XDPMode == config.ModeOff {
-		return user, nil
+	err = checkSockets(c)
+	if err != nil || c.XDPMode == config.ModeOff {
+		return user, err
 	}
 	err = checkNames(c.Interfaces)
 	if err != nil || c.PinDir == loader.DefaultPinDir { // which Serve can do without
 		return user, err
 	}
 	return user, loader.CheckPinDir(c.PinDir)
+}
+
+func checkSockets(c *config.Config) error {
+	if c.XDPMode == config.ModeOff && !c.Socket {
+		return errors.New("nothing to serve from: --xdp-mode is off, and --socket=false leaves the UDP port alone")
+	}
+	if len(c.NTSCerts) > 0 && strings.HasSuffix(c.Metrics, fmt.Sprintf(":%d", c.NTSPort)) {
+		return fmt.Errorf("nts-port: %d is the metrics' port too; change one of them", c.NTSPort)
+	}
+	return nil
 }
 
 func checkNames(interfaces []string) error {

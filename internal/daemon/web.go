@@ -18,13 +18,20 @@ type webServer struct {
 	task     task
 }
 
-func (w *webServer) start(ctx context.Context) (err error) {
+func (w *webServer) listen(ctx context.Context) (err error) {
 	if !w.config.MetricsEnabled() {
 		return nil
 	}
 	w.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", w.config.Metrics)
 	if err != nil {
 		return fmt.Errorf("%w; choose another address with --metrics, or --metrics off", err)
+	}
+	return nil
+}
+
+func (w *webServer) start(context.Context) error {
+	if w.listener == nil {
+		return nil
 	}
 	w.log.Info("serving metrics", "url", "http://"+w.listener.Addr().String()+"/metrics")
 	w.task = w.spawnWhenReady(func(ctx context.Context) error { return metrics.Serve(ctx, w.listener, w.report, w.access) })

@@ -85,6 +85,8 @@ func (p *pki) verdicts() []verdict {
 	held, err := os.OpenFile(p.fifo(), os.O_RDWR, 0)
 	h.Must(err)
 	h.Cleanup(func() { held.Close() })
+	dangling := filepath.Join(h.Dir(), "link")
+	h.Must(os.Symlink("unmounted", dangling))
 	file := func(key, content string) string { return fmt.Sprintf("%s = %q\n", key, h.File(key, content)) }
 	return []verdict{
 		{p.nts(leaf+middle, key), true, "for ntp.example, 198.18.0.1"},
@@ -95,6 +97,15 @@ func (p *pki) verdicts() []verdict {
 		{p.nts(leaf+middle[:7], key), false, "PEM block 2 is truncated"},
 		{p.nts(leaf+middle[:300]+"\n"+middle, key), false, "PEM block 2 is truncated"},
 		{p.nts(leaf+middle[30:], key), false, "lost its BEGIN line"},
+		{p.nts(leaf+utf16(middle), key), false, "another encoding"},
+		{p.nts(utf16(leaf)+middle, key), false, "another encoding"},
+		{p.nts(leaf+string(p.middle.Raw), key), false, "is DER"},
+		{p.nts(leaf+strings.ReplaceAll(middle, "CERTIFICATE", "TRUSTED CERTIFICATE"), key), false, "cannot be sent"},
+		{p.nts(h.Issue(x509.Certificate{}, p.leaf.Key, nil).PEM(), key), true, "no subject alternative name"},
+		{p.nts(h.Issue(x509.Certificate{ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}, p.leaf.Key, nil).PEM(), key), true, "not for servers"},
+		{p.nts(leaf, key) + fmt.Sprintf("state-dir = %q", dangling), false, "which does not exist"},
+		{p.nts(leaf, key) + "nts-port = 9769", false, "the metrics' port"},
+		{"xdp-mode = \"off\"\nsocket = false", false, "nothing to serve from"},
 		{p.nts(middle+leaf, key), false, "wrong order"},
 		{p.nts(string(p.leaf.Raw), key), false, "convert it"},
 		{p.nts(key, leaf), false, "has no PEM certificate"},
@@ -110,7 +121,7 @@ func (p *pki) verdicts() []verdict {
 		{p.nts(leaf, key) + "nts-aeads = [30, 15]\n" + file("nts-pool-tokens", "a\nb"), true, "[AES-128-GCM-SIV AES-SIV-CMAC-256]; tokens of pools: 2"},
 		{fmt.Sprintf("keys = %q", p.fifo()), false, "is a pipe"},
 		{fmt.Sprintf("keys = %q", held.Name()), false, "is a pipe"},
-		{file("keys", "1 TIGER abc"), true, "only the host daemon has"},
+		{file("keys", "1 TIGER abc"), true, "only the time daemon has"},
 		{file("keys", "1 SHA1 "+strings.Repeat("ab", 20)), true, "read as hexadecimal"},
 		{`user = "nobody-at-all"`, false, "there is no user"},
 		{`pin-dir = "/run/pins"`, false, "BPF filesystem"},

@@ -110,6 +110,13 @@ func (p *Pair) Faults(now time.Time) (faults []string) {
 	if bits := rsaBits(p.Leaf); bits < goodRSABits {
 		faults = append(faults, fmt.Sprintf("%s has an RSA key of only %d bits, which clients refuse", p.Path, bits))
 	}
+	if len(p.Names()) == 0 {
+		faults = append(faults, p.Path+" has no subject alternative name, which most clients need")
+	}
+	forServers := func(u x509.ExtKeyUsage) bool { return u == x509.ExtKeyUsageServerAuth || u == x509.ExtKeyUsageAny }
+	if len(p.Leaf.ExtKeyUsage)+len(p.Leaf.UnknownExtKeyUsage) > 0 && !slices.ContainsFunc(p.Leaf.ExtKeyUsage, forServers) {
+		faults = append(faults, p.Path+" is not for servers, by its extended key usage")
+	}
 	return faults
 }
 

@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
+	"strings"
 
 	"xdpntp/internal/text"
 )
@@ -22,6 +23,9 @@ func readBlocks(path string) (blocks []block, err error) {
 	content, err := text.ReadFile(path, maxFileSize)
 	if err != nil {
 		return nil, err
+	}
+	if at := firstBinary(content); at >= 0 && bytes.Contains(content, []byte("-----BEGIN ")) {
+		return nil, fmt.Errorf("%s:%d: what follows is DER, or text in another encoding; make all of it PEM in UTF-8", path, 1+bytes.Count(content[:at], []byte("\n")))
 	}
 	begin, end := []byte("-----BEGIN "), []byte("-----END ")
 	line := 1
@@ -46,6 +50,12 @@ func readBlocks(path string) (blocks []block, err error) {
 	return blocks, nil
 }
 
+// firstBinary returns where the content stops being text, or -1. U+2D2D is "--" read as UTF-16,
+// and U+2D00 a UTF-16 "-" read in the wrong order.
+func firstBinary(content []byte) int {
+	return bytes.IndexFunc(content, func(r rune) bool { return r < '\t' || r == 0x2d2d || r == 0x2d00 })
+}
+
 func lastLine(content []byte) []byte {
 	content = bytes.TrimSpace(content)
 	return content[bytes.LastIndexByte(content, '\n')+1:]
@@ -58,8 +68,11 @@ func readChain(path string) (chain []*x509.Certificate, err error) {
 		return nil, err
 	}
 	for _, b := range blocks {
-		if b.Type != "CERTIFICATE" {
+		if strings.HasSuffix(b.Type, " KEY") || strings.HasSuffix(b.Type, " PARAMETERS") || strings.HasSuffix(b.Type, " REQUEST") {
 			continue
+		}
+		if b.Type != "CERTIFICATE" {
+			return nil, fmt.Errorf("%s:%d: a %.40q block cannot be sent to clients; convert it to CERTIFICATE blocks with openssl", path, b.line, b.Type)
 		}
 		certificate, err := x509.ParseCertificate(b.Bytes)
 		if err != nil {

@@ -83,6 +83,19 @@ func TestCookiesOutliveRestartsAndSevenRotations(t *testing.T) {
 	}
 }
 
+func TestANewIntervalIsStoredOnlyOnceItIsUsed(t *testing.T) {
+	dir := t.TempDir()
+	cookie := cookieFrom(ringAt(t, dir, day, day0))
+	_, err := OpenStore(dir, time.Hour, day0)
+	if err != nil || !opens(ringAt(t, dir, day, day0.Add(9*time.Hour)), cookie) {
+		t.Errorf("an interval that was never used stranded a cookie: %v", err)
+	}
+	ringAt(t, dir, time.Hour, day0)
+	if opens(ringAt(t, dir, time.Hour, day0.Add(9*time.Hour)), cookie) {
+		t.Error("the interval in use was not stored")
+	}
+}
+
 func TestRandomBytesThatRepeatGiveNoTwoSessionsOneNonce(t *testing.T) {
 	ring, random := ringAt(t, t.TempDir(), day, day0), make([]byte, nonceLen)
 	var a, b [100]byte

@@ -44,6 +44,8 @@ type Store struct {
 	path   string
 	record record
 	ring   *Ring
+	// unsaved means that the record has a rotation interval that the file lacks.
+	unsaved bool
 }
 
 // CheckStore says why OpenStore would fail, and changes nothing.
@@ -53,8 +55,12 @@ func CheckStore(dir string) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	parent := dir
+	parent := filepath.Clean(dir)
 	for errors.Is(unix.Access(parent, unix.F_OK), unix.ENOENT) && parent != filepath.Dir(parent) {
+		target, err := os.Readlink(parent)
+		if err == nil {
+			return fmt.Errorf("the NTS cookie keys cannot be stored in %s: %s links to %q, which does not exist", dir, parent, target)
+		}
 		parent = filepath.Dir(parent)
 	}
 	// Permission may be the daemon's and not ours, but nobody writes to these.
@@ -66,7 +72,8 @@ func CheckStore(dir string) error {
 	return nil
 }
 
-// OpenStore reads the keys in a state directory, or makes the first.
+// OpenStore reads the keys in a state directory, or makes the first. A new rotation
+// interval is stored only by Ring, since the caller may yet go on with its old store.
 func OpenStore(dir string, rotate time.Duration, now time.Time) (*Store, error) {
 	s := &Store{path: filepath.Join(dir, KeyFile)}
 	err := s.read()
@@ -86,7 +93,8 @@ func OpenStore(dir string, rotate time.Duration, now time.Time) (*Store, error) 
 		// The current key stays current, and starts a turn of the new length.
 		turn := r.turn(now)
 		r.Since, r.RotateSeconds = now.UTC().Add(-time.Duration(turn)*rotate), int64(rotate.Seconds())
-		err = s.write(os.Rename)
+		s.unsaved = true
+		err = s.write(func(_, _ string) error { return nil }) // a trial
 	}
 	return s, err
 }
@@ -154,6 +162,10 @@ func (s *Store) Ring(now time.Time) (ring *Ring, err error) {
 	sealing := r.ID + uint32(turn)
 	if s.ring != nil && s.ring.sealing() == sealing {
 		return s.ring, nil
+	}
+	if s.unsaved {
+		err = s.write(os.Rename)
+		s.unsaved = err != nil
 	}
 	if expired := turn - keptKeys; expired > 0 {
 		// A clock that is centuries out must not keep us here.

@@ -47,7 +47,7 @@ func (r *Report) problem() string {
 
 // lacksEveryInterface means that not even the socket can be reached by one that is configured.
 func (d *Daemon) lacksEveryInterface() bool {
-	return d != nil && len(d.Unserved) > 0 && !slices.ContainsFunc(d.Unserved, func(u Unserved) bool { return u.Exists })
+	return d != nil && len(d.Unserved) > 0 && !slices.ContainsFunc(d.Unserved, func(u Unserved) bool { return u.Exists && !u.LinkDown })
 }
 
 func (r *Report) warnings() (warnings []string) {

@@ -25,6 +25,9 @@ func TestHealth(t *testing.T) {
 		"the socket alone": {func(r *Report) { r.Interfaces = nil }, "", ""},
 		"none exists":      {func(r *Report) { r.Interfaces, r.Daemon.Unserved = nil, []Unserved{{Name: "a"}} }, "no interface", "a is not served"},
 		"detached":         {func(r *Report) { r.Interfaces, r.Daemon.Unserved = nil, []Unserved{{Name: "a", Exists: true}} }, "", "a is not served"},
+		"detached, and down": {func(r *Report) {
+			r.Interfaces, r.Daemon.Unserved = nil, []Unserved{{Name: "a", Exists: true, LinkDown: true}}
+		}, "no interface", "a is not served"},
 		"idle":             {func(r *Report) { r.Socket, r.Interfaces[0].Idle, r.Interfaces[1].Idle = nil, true, true }, "no interface", ""},
 		"no worker":        {func(r *Report) { r.NTS, r.Interfaces[0].MissingWorkers = &NTS{}, 1 }, "", "1 queue(s)"},
 		"nor a socket":     {func(r *Report) { r.NTS, r.Socket, r.Interfaces[0].MissingWorkers = &NTS{}, nil, 1 }, "NTS requests are dropped", "1 queue(s)"},

@@ -32,9 +32,10 @@ type Reload struct {
 
 // Unserved is an interface, and why it is not served.
 type Unserved struct {
-	Name   string `json:"name"`
-	Exists bool   `json:"exists"`
-	Reason string `json:"reason"`
+	Name     string `json:"name"`
+	Exists   bool   `json:"exists"`
+	LinkDown bool   `json:"link_down,omitempty"`
+	Reason   string `json:"reason"`
 }
 
 // Policy is the rules and limits in force.
