@@ -324,7 +324,7 @@ struct clock_span {
 };
 
 struct clock_state {
-	/* The second span starts where the host daemon's slew will end. */
+	/* The second span starts where the time daemon's slew will end. */
 	struct clock_span spans[2];
 	__u64 expires_tai_ns;
 	__u64 tai_minus_mono_ns;

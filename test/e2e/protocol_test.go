@@ -248,7 +248,7 @@ func TestAssociationsBesideAHostDaemon(t *testing.T) {
 	w.Server.Reference()
 	w.Client.Reference()
 	daemon := w.Serve("--peer", w.Client6.String(), "--peer-interval", "100ms", "--manycast", "224.0.1.1")
-	expect.Contains(t, daemon.Output(), "manycast cannot work", "talks to the host daemon")
+	expect.Contains(t, daemon.Output(), "manycast cannot work", "talks to the time daemon")
 	if peer := waitForPeer(t, w.Server, "basic"); peer.Received["interleaved"] != 0 {
 		t.Errorf("it is interleaved unasked: %+v", peer)
 	}

@@ -1,7 +1,11 @@
 package lint
 
 import (
+	"cmp"
+	"os"
 	"os/exec"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -54,4 +58,40 @@ func TestEachPackageOpensWithItsJob(t *testing.T) {
 			t.Errorf("%s opens with %q", path, description)
 		}
 	}
+}
+
+func TestTheManualNamesOnlyWhatExists(t *testing.T) {
+	t.Chdir("../..")
+	tests, err := exec.Command("grep", "-rh", "--include=*_test.go", "--exclude-dir=.*", "^func Test", "internal", "maps", "test").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	pages, _ := filepath.Glob("docs/*.md") // the pattern is good
+	for _, page := range append(pages, "README.md", "CONTRIBUTING.md") {
+		content, _ := os.ReadFile(page) // it has just been listed
+		for _, name := range regexp.MustCompile("`(Test\\w+)`").FindAllSubmatch(content, -1) {
+			if !strings.Contains(string(tests), "func "+string(name[1])+"(") {
+				t.Errorf("%s names %s", page, name[1])
+			}
+		}
+		for _, link := range regexp.MustCompile(`\]\(([\w./]*)(?:#([\w-]+))?\)`).FindAllStringSubmatch(string(content), -1) {
+			target := filepath.Join(filepath.Dir(page), cmp.Or(link[1], filepath.Base(page)))
+			if !slices.Contains(anchorsIn(target), link[2]) {
+				t.Errorf("%s has a dead link, %s", page, link[0])
+			}
+		}
+	}
+}
+
+// anchorsIn gives "" for the page itself, if that exists.
+func anchorsIn(page string) []string {
+	content, err := os.ReadFile(page)
+	if err != nil {
+		return nil
+	}
+	anchors := []string{""}
+	for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(string(content), -1) {
+		anchors = append(anchors, strings.NewReplacer(" ", "-", "'", "", ",", "").Replace(strings.ToLower(heading[1])))
+	}
+	return anchors
 }

@@ -28,7 +28,7 @@ func Resolve(names []string) (interfaces []netlink.Link, err error) {
 		}
 		for _, iface := range members {
 			if iface.Attrs().EncapType != "ether" {
-				return nil, fmt.Errorf("%s: %w; leave it out, and the UDP socket or the host daemon serves it", name, ErrNotEthernet)
+				return nil, fmt.Errorf("%s: %w; leave it out, and the UDP socket or the time daemon serves it", name, ErrNotEthernet)
 			}
 			if !slices.ContainsFunc(interfaces, func(l netlink.Link) bool { return l.Attrs().Index == iface.Attrs().Index }) {
 				interfaces = append(interfaces, iface)

@@ -27,7 +27,7 @@ const maxFileSize, maxLineLen = 16 << 20, 1 << 16
 // File is the keys of a key file.
 type File struct {
 	keys map[uint32]*Key
-	// Skipped has the lines of keys whose kind only the host daemon has.
+	// Skipped has the lines of keys whose kind only the time daemon has.
 	Skipped []int
 	// Ambiguous has the lines of keys that are hexadecimal to ntpd and to us, and text to chronyd.
 	Ambiguous []int
@@ -52,7 +52,7 @@ func (f *File) IDs() []uint32 {
 // Warnings says which keys may not do what their owner expects.
 func (f *File) Warnings() (warnings []string) {
 	if len(f.Skipped) > 0 {
-		warnings = append(warnings, fmt.Sprintf("some keys are of a type that only the host daemon has; their requests pass to it (%d, from line %d)", len(f.Skipped), f.Skipped[0]))
+		warnings = append(warnings, fmt.Sprintf("some keys are of a type that only the time daemon has; their requests pass to it (%d, from line %d)", len(f.Skipped), f.Skipped[0]))
 	}
 	if len(f.Ambiguous) > 0 {
 		warnings = append(warnings, fmt.Sprintf("some keys are read as hexadecimal, as ntpd does, where chronyd would read text; put HEX: or ASCII: before them (%d, from line %d)",
@@ -74,7 +74,7 @@ func Read(path string) (*File, error) {
 	return f, nil
 }
 
-var errForeignKind = errors.New("a kind of key that only the host daemon has")
+var errForeignKind = errors.New("a kind of key that only the time daemon has")
 
 func parse(content string) (f *File, number int, err error) {
 	f = &File{keys: make(map[uint32]*Key)}
