@@ -20,6 +20,21 @@ func (s *secured) certificateAt(name string) *x509.Certificate {
 	return conn.ConnectionState().PeerCertificates[0]
 }
 
+func TestKeyEstablishmentFollowsTheRules(t *testing.T) {
+	s := newSecured(t)
+	for _, flag := range []string{"--allow", "--address"} {
+		daemon := s.serve(flag, "2001:db8::/64")
+		for server, want := range map[netip.Addr]bool{s.Server4: false, s.Server6: true} {
+			plain := s.Client.Dial("tcp", netip.AddrPortFrom(server, nts.Port).String())
+			err := tls.Client(plain, &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"ntske/1"}}).Handshake()
+			if (err == nil) != want {
+				t.Errorf("with %s, a handshake with %s: %v", flag, server, err)
+			}
+		}
+		daemon.Stop()
+	}
+}
+
 func TestEachNameGetsItsCertificate(t *testing.T) {
 	s := newSecured(t)
 	args := []string{"--state-dir", s.state}

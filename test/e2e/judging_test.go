@@ -273,9 +273,9 @@ func TestDropControlHoldsForEveryWayIn(t *testing.T) {
 	o.Serve("--drop-control")
 	want := make(map[netip.Addr]int)
 	for _, way := range []oddRequest{{}, {trailer: 1}, {options: 1}, {splitAt: 8}, {splitAt: 16}} {
-		for _, ipv6 := range []bool{false, true} {
+		for i, ipv6 := range []bool{false, true} {
 			r := way
-			r.Packet = o.request(1+len(want), ipv6, ntp.ModeControl).Packet
+			r.Packet = o.request(1+len(want), ipv6, ntp.ModeControl+ntp.Mode(i)).Packet // modes 6 and 7
 			want[r.From.Addr()] = 0
 			o.send(r, 2)
 		}

@@ -197,9 +197,11 @@ func TestSettingsChangeThePortAndDropControl(t *testing.T) {
 	if got := r.run(p.Frame()); got.verdict != tx {
 		t.Errorf("port 1123: verdict %d, want a reply", got.verdict)
 	}
-	p.Payload[0] = 2<<3 | byte(ntp.ModeControl)
-	if got := r.run(p.Frame()); got.verdict != drop || got.reason != bpf.Control {
-		t.Errorf("mode 6: verdict %d, want drop", got.verdict)
+	for _, mode := range []byte{6, 7} {
+		p.Payload[0] = 2<<3 | mode
+		if got := r.run(p.Frame()); got.verdict != drop || got.reason != bpf.Control {
+			t.Errorf("mode %d: verdict %d, want drop", mode, got.verdict)
+		}
 	}
 }
 
