@@ -52,8 +52,8 @@ func TestABusyMetricsPortLeavesNothingAttached(t *testing.T) {
 	w.Server.Serve("--xdp-mode", "off", "--source", "local", "--port", "1123")
 	output, code := w.Server.Run(w.Server.Xdpntp("serve", "-i", w.Name, "--source", "local")...)
 	expect.Contains(t, output, "address already in use", "--metrics")
-	if code != 1 {
-		t.Errorf("exit code %d", code)
+	if code != 1 || strings.Contains(output, "workers=") { // starting them resets some cards
+		t.Errorf("exit code %d: %s", code, output)
 	}
 	expect.NothingLeft(t, w.Server, w.Name)
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"net"
+	"net/http"
 	"net/netip"
 	"slices"
 	"syscall"
@@ -264,6 +265,8 @@ func TestWithoutBPFTheSocketIsTheWholeServer(t *testing.T) {
 	}
 	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "UDP socket: port 1123", "2 interleaved")
 	expect.Refusal(t, w.Server, w.Server.Xdpntp("serve", "--xdp-mode", "off", "--port", "1123"), "port 1123 is in use")
+	w.Client.IP("link set " + w.Name + " down")
+	expectHealth(w.Server, http.StatusServiceUnavailable, "no interface")
 }
 
 func TestWithoutABPFFilesystemServeStillUsesXDP(t *testing.T) {

@@ -6,7 +6,9 @@ import "github.com/quasilyte/go-ruleguard/dsl"
 // HiddenEffects keeps an `if` or `switch` header to declaring what it tests.
 func HiddenEffects(m dsl.Matcher) {
 	const advice = "put $init on a line of its own: a header only declares what it tests"
-	m.Match(`if $init; $_ { $*_ }`, `if $init; $_ { $*_ } else { $*_ }`, `switch $init; { $*_ }`, `switch $init; $_ { $*_ }`).
+	m.Match(`if $init; $_ { $*_ }`, `if $init; $_ { $*_ } else { $*_ }`,
+		`if $init; $_ { $*_ } else if $*_ { $*_ }`, `if $init; $_ { $*_ } else if $*_ { $*_ } else { $*_ }`,
+		`switch $init; { $*_ }`, `switch $init; $_ { $*_ }`).
 		Where(!m["init"].Text.Matches(`^\w+(, \w+)* := `)).
 		Report(advice)
 }
