@@ -128,22 +128,23 @@ func (x *interfaces) noteUnserved() {
 		lacking = "there is no XDP, so only the UDP socket answers there"
 	}
 	unserved := []status.Unserved{}
-	add := func(name, reason string, down bool) {
-		if !slices.ContainsFunc(unserved, func(u status.Unserved) bool { return u.Name == name }) {
-			unserved = append(unserved, status.Unserved{Name: name, Exists: reason != nic.ErrMissing.Error(), LinkDown: down, Reason: reason})
+	add := func(next status.Unserved) {
+		if !slices.ContainsFunc(unserved, func(u status.Unserved) bool { return u.Name == next.Name }) {
+			unserved = append(unserved, next)
 		}
 	}
 	for _, name := range x.config.Interfaces {
 		members, err := nic.Resolve([]string{name})
 		if errors.Is(err, nic.ErrMissing) {
-			add(name, nic.ErrMissing.Error(), false)
+			add(status.Unserved{Name: name, Reason: nic.ErrMissing.Error()})
 		} else if err != nil {
-			add(name, err.Error(), false)
+			add(status.Unserved{Name: name, Exists: true, Reason: err.Error()})
 		}
 		for _, iface := range members {
 			a := iface.Attrs()
 			if !slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == a.Index }) {
-				add(a.Name, cmp.Or(x.problems["attaching "+a.Name], lacking), !nic.HasCarrier(a.Index))
+				reason := cmp.Or(x.problems["attaching "+a.Name], lacking)
+				add(status.Unserved{Name: a.Name, Exists: true, LinkDown: !nic.HasCarrier(a.Index), Reason: reason})
 			}
 		}
 	}
