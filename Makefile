@@ -66,8 +66,10 @@ package: .tools/nfpm
 demo: build
 	@go run -exec '$(LAB)' ./test/demo
 
+# The suites that run the program do so twice: at XDP's hook, and at tc's.
 test: build tools
 	go test -count=1 -exec '$(LAB)' ./...
+	go test -count=1 -exec '$(LAB) XDPNTP_MODE=tc' ./test/xdp ./test/e2e
 
 # What users get: the packages, and `make install` in a clone of the last commit.
 test-release: build tools package
@@ -87,7 +89,7 @@ test-peers: build tools
 
 test-vm: build tools
 	@scripts/apt-install cpio xz-utils gcc-12 libelf1 systemd procps
-	@scripts/apt-unpack .tools ntpsec linuxptp systemd-timesyncd
+	@scripts/apt-unpack .tools ntpsec linuxptp systemd-timesyncd wireguard-tools
 	@scripts/vm-kernels .tools/vm
 	@scripts/apt-unpack-suite .tools/vm/qemu trixie amd64 programs qemu-system-x86 qemu-system-arm qemu-user
 	GOARCH=arm64 go test -exec $(CURDIR)/.tools/vm/qemu/usr/bin/qemu-aarch64 ./internal/protocol/siv
@@ -98,7 +100,7 @@ test-vm: build tools
 	$(MAKE) -s install PREFIX=/usr DESTDIR=.tools/vm/guest-amd64/installed
 	GOARCH=arm64 go build -trimpath -o .tools/vm/guest-arm64/installed/usr/bin/xdpntp ./cmd/xdpntp
 	for arch in amd64 arm64; do GOARCH=$$arch go test -c -tags vm -o .tools/vm/guest-$$arch/guest.test ./test/vm/guest || exit; done
-	go run ./test/vm $(VM_FLAGS)
+	go run -exec '$(LAB)' ./test/vm $(VM_FLAGS)
 
 bench: build tools
 	@go run -exec '$(LAB)' ./test/bench $(BENCH_FLAGS)

@@ -11,35 +11,35 @@
 static const __u8 zeros[2048]; /* a power of two, over MAX_REQUEST_LEN */
 
 /* Writes a field with a body of zeros, and returns its sum. */
-static __always_inline __u32 write_empty_field(struct xdp_md *ctx, __u32 at, __u16 kind, __u32 length)
+static __always_inline __u32 write_empty_field(context_t *ctx, __u32 at, __u16 kind, __u32 length)
 {
 	struct field field = { bpf_htons(kind), bpf_htons(length) };
 	__u64 last = length - sizeof(field) - 1;
 
-	bpf_xdp_store_bytes(ctx, at, &field, sizeof(field));
+	store_bytes(ctx, at, &field, sizeof(field));
 	asm volatile("" : "+r"(last)); /* older verifiers follow only a mask */
 	if (length > sizeof(field))
-		bpf_xdp_store_bytes(ctx, at + sizeof(field), (void *)zeros, last % sizeof(zeros) + 1);
+		store_bytes(ctx, at + sizeof(field), zeros, last % sizeof(zeros) + 1);
 	return field.kind + field.length;
 }
 
 /* Sets a bit of the Bloom filter, in a body that holds length of its bytes from
  * offset on. Returns what that adds to the sum.
  */
-__noinline int set_filter_bit(struct xdp_md *ctx, __u32 body, __u32 offset, __u32 length, __u32 bit)
+__noinline int set_filter_bit(context_t *ctx, __u32 body, __u32 offset, __u32 length, __u32 bit)
 {
 	__u32 index = bit / 8 - offset;
 	__u8 byte, mask = 1 << bit % 8;
 
-	if (index >= length || bpf_xdp_load_bytes(ctx, body + index, &byte, 1) || byte & mask)
+	if (index >= length || load_bytes(ctx, body + index, &byte, 1) || byte & mask)
 		return 0;
 	byte |= mask;
-	bpf_xdp_store_bytes(ctx, body + index, &byte, 1);
+	store_bytes(ctx, body + index, &byte, 1);
 	return mask << index % 2 * 8;
 }
 
 /* Sets the bits that an ID's 12-bit parts name. */
-static __always_inline __u32 add_to_filter(struct xdp_md *ctx, __u32 body, __u32 offset, __u32 length,
+static __always_inline __u32 add_to_filter(context_t *ctx, __u32 body, __u32 offset, __u32 length,
 					   const volatile __u8 *id)
 {
 	__u32 sum = 0;
@@ -54,7 +54,7 @@ static __always_inline __u32 add_to_filter(struct xdp_md *ctx, __u32 body, __u32
 }
 
 /* Answers what has_common_fields() took, and returns the sum. */
-__noinline int answer_fields5(struct xdp_md *ctx, const struct clock_state *s, __u32 at, __u32 end)
+__noinline int answer_fields5(context_t *ctx, const struct clock_state *s, __u32 at, __u32 end)
 {
 	struct ids_request ids;
 	__u32 length = read_ids_request(ctx, at, end, &ids), sum = 0;
@@ -74,7 +74,7 @@ __noinline int answer_fields5(struct xdp_md *ctx, const struct clock_state *s, _
 }
 
 /* The draft's name goes back as it came. Returns the sum of all the fields. */
-static __always_inline __u64 write_fields5(struct xdp_md *ctx, const struct packet *p, const struct clock_state *s)
+static __always_inline __u64 write_fields5(context_t *ctx, const struct packet *p, const struct clock_state *s)
 {
 	const __u32 named = sizeof(*p->ntp) + DRAFT_FIELD_LEN;
 	__u64 sum = sum_words(draft_field.words, DRAFT_LAST_WORD) + p->draft_end;

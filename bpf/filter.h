@@ -1,6 +1,6 @@
 /* The filter: a netfilter program that judges what Linux is about to deliver to
  * the host's time daemon, unless XDP has. It runs after NAT and the firewall, and
- * never sees forwarded traffic. userspace/socketloop.go does the same for our own socket.
+ * never sees forwarded traffic. userspace/internal/udp does the same for our own socket.
  */
 #pragma once
 

@@ -1,13 +1,16 @@
-/* Handing a request to the queue's AF_XDP worker. */
+/* Handing a request to the queue's worker. */
 #pragma once
 
 #include <stdbool.h>
 
 #include "packet.h"
 
-/* A full ring drops silently, so the program keeps count of what is in it. A
- * request that only a worker can answer had better wait out a stall, and half of
- * the ring is kept for such requests.
+/* Each hook's own file defines this. It returns REDIRECTED, or why not. */
+static int send_to_worker(context_t *ctx, const struct packet *p, __u64 received_ns, __u8 flags);
+
+/* A full AF_XDP ring drops silently, so the program keeps count of what is in
+ * it. A request that only a worker can answer had better wait out a stall, and half
+ * of the ring is kept for such requests.
  */
 static __always_inline bool keeps_up(struct queue *q, __u64 limit, __u64 tai_ns, bool needs_worker)
 {
@@ -30,23 +33,18 @@ static __always_inline bool stamps_exhausted(void)
 	return s && READ_ONCE(s->stamps_exhausted);
 }
 
-/* Returns REDIRECTED with the redirect set up, or why not, with the frame
- * untouched.
- */
-__noinline int find_worker(struct xdp_md *ctx, __u64 tai_ns, bool needs_worker)
+/* Returns REDIRECTED if the worker can take a request, or why not. */
+__noinline int find_worker(context_t *ctx, __u64 tai_ns, bool needs_worker)
 {
-	__u32 index = ctx->rx_queue_index;
+	__u32 index = queue_of(ctx);
 	struct queue *q = array_at(&queues, index);
 	__u64 limit = q ? READ_ONCE(q->backlog_limit) : 0;
 
 	/* The kernel would drop a frame that is too long for the worker's buffer. */
-	if (!limit || !array_at(&sockets, index) || bpf_xdp_get_buff_len(ctx) > MAX_HANDOVER_LEN)
+	if (!limit || !array_at(&sockets, index) || frame_length(ctx) > MAX_HANDOVER_LEN)
 		return WORKER_ABSENT;
 	if (!keeps_up(q, limit, tai_ns, needs_worker))
 		return WORKER_BEHIND;
-	if (bpf_redirect_map(&sockets, index, XDP_PASS) != XDP_REDIRECT)
-		return WORKER_ABSENT;
-	__sync_fetch_and_add(&q->redirected, 1);
 	return REDIRECTED;
 }
 
@@ -70,4 +68,14 @@ static __always_inline void write_handover(const struct packet *p, __u64 receive
 		((struct iphdr *)ip)->ttl = flags;
 	}
 	udp[1] = received_tai_ns;
+}
+
+static __always_inline enum event hand_over(context_t *ctx, const struct packet *p, __u64 received_ns, __u8 flags)
+{
+	struct queue *q = array_at(&queues, queue_of(ctx));
+	enum event outcome = send_to_worker(ctx, p, received_ns, flags);
+
+	if (q && outcome == REDIRECTED)
+		__sync_fetch_and_add(&q->redirected, 1);
+	return outcome;
 }

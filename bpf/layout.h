@@ -10,7 +10,7 @@
 #include <linux/types.h>
 
 enum constant {
-	LAYOUT_VERSION = 2,
+	LAYOUT_VERSION = 3,
 
 	MAX_QUEUES = 256,
 	MAX_ADDRESSES = 16384,
@@ -99,6 +99,8 @@ enum constant {
 	MAX_REQUEST_LEN = 1472,
 	/* The longest frame that fits a worker's buffer, with any Ethernet padding. */
 	MAX_HANDOVER_LEN = 1664,
+	/* A ring from the tc hook has room for a worker's whole backlog of those. */
+	RING_BYTES = 2 << 20,
 	/* What the program tells a worker of a request. */
 	HANDOVER_EXCESS = 1,
 	HANDOVER_KISS = 2,
@@ -179,6 +181,14 @@ struct cpu {
 	struct counters counters;
 };
 
+/* Where the program runs. */
+enum hook {
+	HOOK_NATIVE,
+	HOOK_GENERIC,
+	HOOK_TCX,
+	HOOK_CLSACT,
+};
+
 /* Who attached what. The program never reads it. This struct is the same in
  * every layout version, so that any release can find, name and detach any
  * other's attachment.
@@ -187,10 +197,10 @@ struct identity {
 	__u32 layout_version;
 	__u32 ifindex;
 	__u64 netns_inode;
-	__u32 link_id;
-	__u32 generic;
+	__u32 link_id; /* with HOOK_CLSACT, that of the map which stands in for a link */
+	__u32 hook;
 	__u8 name[16];
-	__u8 generic_reason[216];
+	__u8 mode_reason[216];
 };
 
 /* An IPv6 or IPv4-mapped address, in network order. */
@@ -221,9 +231,11 @@ struct settings {
 	__u64 program_digest;
 	__u32 program_id;
 	__u32 program_bound;
-	__u64 queues; /* only for status: how many workers there should be */
+	__u64 queues; /* how many workers there should be */
 	__u64 stamps_exhausted; /* as many replies wait for the NIC's timestamps as can */
-	__u64 unused[2];
+	/* Only for status: the counts when the program was last found to have run, and when that was. */
+	__u64 watched_counts; /* | the program's packets (32) | the interface's (32) | */
+	__u64 watched_mono_ns;
 	struct local slots[CLOCK_SLOTS];
 };
 

@@ -29,11 +29,11 @@ struct ids_request {
 };
 
 /* Returns the length of a request for a part of the Bloom filter, or 0 if there is none at an offset. */
-static __always_inline __u32 read_ids_request(struct xdp_md *ctx, __u32 at, __u32 end, struct ids_request *r)
+static __always_inline __u32 read_ids_request(context_t *ctx, __u32 at, __u32 end, struct ids_request *r)
 {
 	__u32 length;
 
-	if (at + sizeof(*r) > end || bpf_xdp_load_bytes(ctx, at, r, sizeof(*r)) ||
+	if (at + sizeof(*r) > end || load_bytes(ctx, at, r, sizeof(*r)) ||
 	    r->field.kind != bpf_htons(FIELD_IDS_REQUEST))
 		return 0;
 	length = bpf_ntohs(r->field.length);
@@ -44,7 +44,7 @@ static __always_inline __u32 read_ids_request(struct xdp_md *ctx, __u32 at, __u3
 }
 
 /* After the draft's name, a common request may ask for reference IDs, and then may have padding. */
-__noinline int has_common_fields(struct xdp_md *ctx, __u32 at, __u32 end)
+__noinline int has_common_fields(context_t *ctx, __u32 at, __u32 end)
 {
 	struct ids_request ids;
 	struct field padding;
@@ -52,11 +52,11 @@ __noinline int has_common_fields(struct xdp_md *ctx, __u32 at, __u32 end)
 	at += read_ids_request(ctx, at, end, &ids);
 	if (at == end)
 		return true;
-	return !bpf_xdp_load_bytes(ctx, at, &padding, sizeof(padding)) && padding.kind == bpf_htons(FIELD_PADDING) &&
+	return !load_bytes(ctx, at, &padding, sizeof(padding)) && padding.kind == bpf_htons(FIELD_PADDING) &&
 	       bpf_ntohs(padding.length) == end - at && (end - at) % 4 == 0;
 }
 
-static __always_inline bool is_common_v5(struct xdp_md *ctx, struct packet *p, __u32 start, __u32 length)
+static __always_inline bool is_common_v5(context_t *ctx, struct packet *p, __u32 start, __u32 length)
 {
 	const __u32 *words = (const void *)(p->ntp + 1);
 	const __u32 named = sizeof(*p->ntp) + DRAFT_FIELD_LEN;
@@ -76,7 +76,7 @@ static __always_inline bool is_common_v5(struct xdp_md *ctx, struct packet *p, _
  * AUTHENTICATED for NTS that is ours, NEEDS_WORKER for a key that is,
  * ONLY_FIELDS if nothing authenticates it, else EXTENDED.
  */
-__noinline int find_authenticator(struct xdp_md *ctx, const struct policy *policy, __u32 at, __u32 end,
+__noinline int find_authenticator(context_t *ctx, const struct policy *policy, __u32 at, __u32 end,
 				  __u32 version)
 {
 	struct {
@@ -89,7 +89,7 @@ __noinline int find_authenticator(struct xdp_md *ctx, const struct policy *polic
 	if (!policy)
 		return EXTENDED;
 	for (int i = 0; i < MAX_FIELDS && version == 4 && at + MAX_MAC_LEN < end; i++) {
-		if (bpf_xdp_load_bytes(ctx, at, &field, sizeof(field)))
+		if (load_bytes(ctx, at, &field, sizeof(field)))
 			return EXTENDED;
 		if (field.kind == bpf_htons(FIELD_NTS_AUTHENTICATOR))
 			return policy->nts ? AUTHENTICATED : EXTENDED;
@@ -99,7 +99,7 @@ __noinline int find_authenticator(struct xdp_md *ctx, const struct policy *polic
 	}
 	if (at == end)
 		return ONLY_FIELDS;
-	if (at + sizeof(mac) > end || bpf_xdp_load_bytes(ctx, at, &mac, sizeof(mac)))
+	if (at + sizeof(mac) > end || load_bytes(ctx, at, &mac, sizeof(mac)))
 		return EXTENDED;
 	/* MS-SNTP has an account's number for a key ID, and zeros for a digest. */
 	if (!(mac.digest[0] | mac.digest[1] | mac.digest[2] | mac.digest[3]))
@@ -109,7 +109,7 @@ __noinline int find_authenticator(struct xdp_md *ctx, const struct policy *polic
 }
 
 /* Takes a second look at a client's request that classify() turned down. */
-static __always_inline enum reason classify_longer(struct xdp_md *ctx, struct packet *p,
+static __always_inline enum reason classify_longer(context_t *ctx, struct packet *p,
 						   enum reason why)
 {
 	__u32 length = bpf_ntohs(p->udp->len) - sizeof(*p->udp), version = p->flags >> 3 & 7;
@@ -118,7 +118,7 @@ static __always_inline enum reason classify_longer(struct xdp_md *ctx, struct pa
 
 	if ((p->flags & 7) != MODE_CLIENT || length > MAX_REQUEST_LEN)
 		return why;
-	if (start + length > offset_of(p, p->end) && start + length > bpf_xdp_get_buff_len(ctx))
+	if (start + length > offset_of(p, p->end) && start + length > frame_length(ctx))
 		return why;
 	if (v5) {
 		p->v5_length = length;

@@ -58,12 +58,26 @@ struct {
 	__type(value, struct address_owner);
 } addresses SEC(".maps");
 
+/* Each worker's AF_XDP socket. The kernel removes one when its process ends, so a
+ * worker that reads a ring has one too, unbound, to show that it is alive.
+ */
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
 	__uint(max_entries, MAX_QUEUES);
 	__type(key, __u32);
 	__type(value, __u32);
 } sockets SEC(".maps");
+
+/* For each queue, its worker's ring from the tc hook. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, MAX_QUEUES);
+	__type(key, __u32);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_RINGBUF);
+		__uint(max_entries, RING_BYTES);
+	});
+} rings SEC(".maps");
 
 /* For each policy, the whole tree of its rules, if that has more than the top levels. */
 struct {

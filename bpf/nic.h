@@ -7,12 +7,10 @@
 
 #define FCS_LEN 4
 
-extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, __u64 *timestamp) __ksym;
-
 /* mlx5 can give a block of frames the timestamp of the first. */
-static __always_inline bool repeats_last_stamp(const struct xdp_md *ctx, __u64 stamp)
+static __always_inline bool repeats_last_stamp(const context_t *ctx, __u64 stamp)
 {
-	struct queue *q = array_at(&queues, ctx->rx_queue_index);
+	struct queue *q = array_at(&queues, queue_of(ctx));
 
 	if (!q)
 		return false;
@@ -23,12 +21,12 @@ static __always_inline bool repeats_last_stamp(const struct xdp_md *ctx, __u64 s
 }
 
 /* When the frame ended, by the NIC; or tai_ns, if the NIC cannot be believed. */
-static __always_inline __u64 hardware_receive_time(struct xdp_md *ctx, struct counters *count,
+static __always_inline __u64 hardware_receive_time(context_t *ctx, struct counters *count,
 						   __u64 tai_ns)
 {
 	const struct nic_clock *c = array_at(&nic_clock, 0);
 	const struct nic_state *s;
-	__u64 stamp = 0, started;
+	__u64 stamp, started;
 	__s64 since, age;
 
 	if (!c)
@@ -36,7 +34,8 @@ static __always_inline __u64 hardware_receive_time(struct xdp_md *ctx, struct co
 	s = &c->slots[READ_ONCE(c->generation) % CLOCK_SLOTS];
 	if (!s->rx || tai_ns >= s->expires_tai_ns)
 		return tai_ns;
-	if (bpf_xdp_metadata_rx_timestamp(ctx, &stamp) || !stamp) {
+	stamp = nic_timestamp(ctx);
+	if (!stamp) {
 		count->events[RX_MISSING]++;
 		return tai_ns;
 	}
@@ -55,7 +54,7 @@ static __always_inline __u64 hardware_receive_time(struct xdp_md *ctx, struct co
 	count->events[RX_HARDWARE]++;
 
 	/* NICs stamp the start of a frame, and NTP means its end. */
-	started += (bpf_xdp_get_buff_len(ctx) + FCS_LEN) * (__u64)s->byte_time >> 8;
+	started += (frame_length(ctx) + FCS_LEN) * (__u64)s->byte_time >> 8;
 	started -= s->rx_compensation_ns;
 	return started < tai_ns ? started : tai_ns;
 }

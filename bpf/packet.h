@@ -43,6 +43,7 @@ struct packet {
 	void *ip;
 	struct udphdr *udp;
 	struct ntp_header *ntp;
+	__u64 added; /* the bytes that a copy has and its frame lacks, all before the IP header */
 	__u32 v5_length; /* 0 for older versions */
 	__u32 draft_end; /* the last word of version 5's draft field */
 	__u8 flags; /* the payload's first byte */
@@ -57,7 +58,7 @@ static __always_inline __u64 offset_of(const struct packet *p, const void *at)
 	__u64 offset = at - (void *)p->eth;
 
 	asm volatile("" : "+r"(offset)); /* else clang does 32-bit sums on the pointers */
-	return offset;
+	return offset - p->added;
 }
 
 /* Adds up count 32-bit words, for fold(). */
@@ -78,6 +79,16 @@ static __always_inline __u16 fold(__u64 sum)
 	__u32 half = (sum + (sum << 32 | sum >> 32)) >> 32;
 
 	return ~((half + (half << 16 | half >> 16)) >> 16);
+}
+
+/* What UDP's checksum field holds until a device has finished it. */
+static __always_inline __u16 pseudo_header_sum(const struct packet *p)
+{
+	const struct ipv6hdr *ip6 = p->ip;
+	const struct iphdr *ip4 = p->ip;
+	__u64 addresses = p->ipv6 ? sum_words(&ip6->saddr, 8) : sum_words(&ip4->saddr, 2);
+
+	return ~fold(addresses + bpf_htons(IPPROTO_UDP) + p->udp->len);
 }
 
 static __always_inline __u64 load_mac(const __u8 *mac)

@@ -108,8 +108,8 @@ static __always_inline enum reason check_headers(struct packet *p)
 	if (unlikely(datagram < length)) /* Linux trims the rest, and delivers it */
 		p->left_to_host = MALFORMED;
 	p->flags = p->ntp->flags;
-	/* The UDP checksum is not verified: on veth and in generic mode it may
-	 * hold only the pseudo-header's sum.
+	/* The UDP checksum is not verified: from a neighbour on this machine it
+	 * may hold only the pseudo-header's sum.
 	 */
 	if (p->ipv6 ? !p->udp->check : fold(sum_words(p->ip, 5)))
 		return MALFORMED;

@@ -7,10 +7,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
 
 	"xdpntp/internal/host/nic"
+	"xdpntp/internal/host/sysclock"
 	"xdpntp/maps"
 )
 
@@ -18,7 +18,7 @@ import (
 type Attachment struct {
 	Name    string
 	Ifindex int
-	// Mode is Native or Generic. ModeReason says why Auto chose Generic.
+	// Mode is Native, TC or Generic. ModeReason says why Auto did not choose Native.
 	Mode       Mode
 	ModeReason string
 	// HardwareRX means that the program can read the NIC's receive timestamps.
@@ -33,14 +33,17 @@ type Attachment struct {
 	Warning string
 	Maps    *maps.Set
 
-	// These are set while we hold the interface.
-	link      link.Link
-	directory *directory
-	lock      *os.File
+	elsewhere bool
+
+	// The placement has a hook, and the rest is set, while we hold the interface.
+	placement
+	wantsHardwareRX bool
+	directory       *directory
+	lock            *os.File
 }
 
 // Attached reports whether the program that we hold is still on its interface, and not idle.
-func (a *Attachment) Attached() bool { return a.link != nil && linkIsLive(a.link) && !a.Maps.Idle() }
+func (a *Attachment) Attached() bool { return a.hook != nil && a.hook.program() != 0 && !a.Maps.Idle() }
 
 // Pinned is Persistent as it is now: `xdpntp attach` may have been run since.
 func (a *Attachment) Pinned() bool {
@@ -51,12 +54,12 @@ func (a *Attachment) Pinned() bool {
 func (a *Attachment) Unpin() {
 	a.Persistent = false
 	if a.directory != nil && sameFile(a.lock, a.directory.path) {
-		_ = os.Remove(filepath.Join(a.directory.path, linkPin)) // it may never have had one
+		_ = os.Remove(filepath.Join(a.directory.path, a.directory.hookPin())) // it may never have had one
 	}
 }
 
 // Here reports whether the interface is in this network namespace.
-func (a *Attachment) Here() bool { return a.directory == nil || a.directory.here() }
+func (a *Attachment) Here() bool { return !a.elsewhere }
 
 // Chown gives the pins to a user, and the pin directory unless that is shared.
 func (a *Attachment) Chown(uid, gid int) (err error) {
@@ -70,19 +73,34 @@ func (a *Attachment) Chown(uid, gid int) (err error) {
 	return errors.Join(err, filepath.WalkDir(a.directory.path, chown))
 }
 
-func (a *Attachment) warn(warning string) {
-	if a.Warning != "" {
-		a.Warning += "; "
+func (a *Attachment) warn(warning string) { a.Warning = joinWarnings(a.Warning, warning) }
+
+func joinWarnings(a, b string) string {
+	if a == "" || b == "" {
+		return a + b
 	}
-	a.Warning += warning
+	return a + "; " + b
+}
+
+// use makes a placement the attachment's.
+func (a *Attachment) use(p placement) {
+	a.placement = p
+	a.Mode, a.ModeReason, a.HardwareRX = modeOf(p.kind), p.reason, p.hardwareRX
+	a.Maps.NoteProgram(p.hook.program(), p.hardwareRX)
+	iface, err1 := netlink.LinkByIndex(a.Ifindex)
+	counters, _, err2 := a.Maps.Counters()
+	if err1 == nil && err2 == nil { // else the first look starts it
+		a.Maps.StartWatch(counters, nic.Received(iface), sysclock.Now().Mono)
+	}
 }
 
 func (a *Attachment) swap(p programs) (err error) {
-	a.HardwareRX, err = p.install(a.Mode, a.link.Update)
+	next := a.placement
+	next.hardwareRX, err = p.install(a.hook.Update)
 	if err != nil {
 		return fmt.Errorf("replacing the program: %w", err)
 	}
-	a.Maps.NoteProgram(programID(a.link), a.HardwareRX)
+	a.use(next)
 	cost := nic.SwapCost(a.Name)
 	if a.Mode == Native && cost != "" {
 		a.warn("the program was replaced: " + cost)
@@ -95,6 +113,9 @@ func (a *Attachment) swap(p programs) (err error) {
 // then says so.
 func (a *Attachment) Close() {
 	defer a.release()
+	if a.directory == nil && a.hook != nil {
+		_ = a.hook.Detach() // closing alone would leave a tc filter behind
+	}
 	if a.directory == nil || a.lock == nil {
 		return
 	}
@@ -112,13 +133,13 @@ func (a *Attachment) Close() {
 		a.Warning = idleNotice(risk)
 		return
 	}
-	_ = a.link.Detach() // closing does it too, but not at once
+	_ = a.hook.Detach() // closing does it too, but not at once
 	_ = os.RemoveAll(a.directory.path)
 }
 
 func (a *Attachment) release() {
-	if a.link != nil {
-		a.link.Close()
+	if a.hook != nil {
+		a.hook.Close()
 	}
 	if a.lock != nil {
 		a.lock.Close()
@@ -126,19 +147,5 @@ func (a *Attachment) release() {
 	if a.Maps != nil {
 		a.Maps.Close()
 	}
-	a.link, a.lock, a.Maps = nil, nil, nil
-}
-
-func linkIsLive(l link.Link) bool {
-	info, err := l.Info()
-	return err == nil && info.XDP() != nil && info.XDP().Ifindex != 0
-}
-
-// programID returns the ID of a link's program, or 0.
-func programID(l link.Link) ebpf.ProgramID {
-	info, err := l.Info()
-	if err != nil {
-		return 0
-	}
-	return info.Program
+	a.hook, a.lock, a.Maps = nil, nil, nil
 }

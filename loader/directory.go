@@ -10,21 +10,26 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/maps"
 )
 
-// directory is one interface's pins: its maps, and its link if it is persistent.
+// directory is one interface's pins: its maps, and its hook if it is persistent.
 // The process that holds the interface has the directory locked.
 type directory struct {
 	path     string
 	identity bpf.Identity
 }
 
-const linkPin = "link"
+// hookPin names the pin that makes the program persistent. A release that knows only links must not find a slot there.
+func (f *directory) hookPin() string {
+	if f.hook() == bpf.HookClsact {
+		return "slot"
+	}
+	return "link"
+}
 
 // directoryName is unique by namespace and index. The interface's name is there
 // for people, without the dots that bpffs refuses.
@@ -62,12 +67,9 @@ func readDirectories(pinDir string) (directories []*directory, err error) {
 
 func (f *directory) name() string { return unix.ByteSliceToString(f.identity.Name[:]) }
 
-func (f *directory) mode() Mode {
-	if f.identity.Generic != 0 {
-		return Generic
-	}
-	return Native
-}
+func (f *directory) hook() bpf.Hook { return bpf.Hook(f.identity.Hook) }
+
+func (f *directory) mode() Mode { return modeOf(f.hook()) }
 
 // here reports whether the interface is in this network namespace.
 func (f *directory) here() bool { return f.identity.NetnsInode == netnsInode() }
@@ -83,7 +85,7 @@ func (f *directory) has(pin string) bool {
 	return err == nil
 }
 
-func (f *directory) persistent() bool { return f.has(linkPin) }
+func (f *directory) persistent() bool { return f.has(f.hookPin()) }
 
 // held reports whether a process holds the interface.
 func (f *directory) held() bool {
@@ -107,44 +109,49 @@ func (f *directory) hold() (*os.File, error) {
 	return nil, nil
 }
 
-// live reports whether the program is still on its interface. A link that is
+// live reports whether the program is still on its interface. A hook that is
 // not pinned ends with the process that made it.
 func (f *directory) live() bool {
 	if !f.persistent() && !f.guarded() && !f.held() {
 		return false
 	}
-	l, err := f.openLink()
+	l, err := f.openHook()
 	if err != nil {
 		return !errors.Is(err, fs.ErrNotExist)
 	}
 	defer l.Close()
-	return linkIsLive(l)
+	return l.program() != 0
 }
 
-func (f *directory) openLink() (link.Link, error) {
-	for _, pin := range []string{linkPin, guardPin} {
+func (f *directory) openHook() (hook, error) {
+	for _, pin := range []string{f.hookPin(), guardPin} {
 		if f.has(pin) {
-			return link.LoadPinnedLink(filepath.Join(f.path, pin), nil)
+			return openHook(f, filepath.Join(f.path, pin))
 		}
 	}
-	l, err := link.NewFromID(link.ID(f.identity.LinkId))
-	if errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("a running daemon owns the program, and reaching it takes CAP_SYS_ADMIN: %w", err)
+	return openHook(f, "")
+}
+
+// removeRemains removes the pins of a program that is gone, and the tc filter that jumped to it.
+func (f *directory) removeRemains() error {
+	if f.hook() == bpf.HookClsact && f.here() {
+		_ = removeFilter(int(f.identity.Ifindex), f.identity.LinkId) // it passes everything, and the next one replaces it
 	}
-	return l, err
+	return os.RemoveAll(f.path)
 }
 
 func (f *directory) describe() *Attachment {
+	reason := unix.ByteSliceToString(f.identity.ModeReason[:])
 	return &Attachment{
 		Name: f.name(), Ifindex: int(f.identity.Ifindex), Existed: true, Persistent: f.persistent(),
-		Mode: f.mode(), ModeReason: unix.ByteSliceToString(f.identity.GenericReason[:]),
+		Mode: f.mode(), ModeReason: reason, placement: placement{kind: f.hook(), reason: reason},
 	}
 }
 
 // open returns the attachment without holding it.
 func (f *directory) open() (a *Attachment, err error) {
 	a = f.describe()
-	a.Busy = f.held()
+	a.Busy, a.elsewhere = f.held(), !f.here()
 	a.Maps, err = maps.Open(f.path)
 	switch {
 	case err == nil:
@@ -156,7 +163,7 @@ func (f *directory) open() (a *Attachment, err error) {
 }
 
 func (f *directory) detach() error {
-	l, err := f.openLink()
+	l, err := f.openHook()
 	if err != nil {
 		return err
 	}

@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 
 	"xdpntp/internal/host/nic"
@@ -27,11 +26,11 @@ func (f *directory) needsGuard() bool {
 func (f *directory) guarded() bool { return f.has(guardPin) }
 
 // guard gives the link that second pin, if it needs one and lacks it.
-func (f *directory) guard(l link.Link) error {
+func (f *directory) guard(l hook) error {
 	if f.guarded() || !f.needsGuard() {
 		return nil
 	}
-	return pinLink(l, filepath.Join(f.path, guardPin))
+	return l.pin(filepath.Join(f.path, guardPin))
 }
 
 // clockAtRisk says how detaching would harm a PTP clock that is in use, or "".
@@ -45,7 +44,7 @@ func (f *directory) clockAtRisk() string {
 
 // makeIdle has the program pass everything, in place of detaching it.
 func (f *directory) makeIdle() error {
-	l, err := f.openLink()
+	l, err := f.openHook()
 	if err != nil {
 		return err
 	}
@@ -63,7 +62,7 @@ func (f *directory) makeIdle() error {
 	if err != nil {
 		return err
 	}
-	err = os.Remove(filepath.Join(f.path, linkPin))
+	err = os.Remove(filepath.Join(f.path, f.hookPin()))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}

@@ -1,4 +1,4 @@
-// Package loader loads the XDP program, and attaches, pins and detaches it.
+// Package loader loads the program, and attaches, pins and detaches it.
 //
 // Each attached interface has a directory of pins under the pin directory. The
 // directory appears whole, by a rename, once the program is running.
@@ -23,11 +23,13 @@ type Mode string
 
 // The modes.
 const (
-	// Auto is Native where that works and harms no PTP clock in use, else Generic.
+	// Auto is Native where that is known to work and harms no PTP clock in use, else TC, else Generic.
 	Auto Mode = "auto"
 	// Native runs in the driver.
 	Native Mode = "native"
-	// Generic runs in the network stack, on any driver, several times slower.
+	// TC runs at the tc ingress hook, on any driver and beside any XDP program, several times slower.
+	TC Mode = "tc"
+	// Generic is XDP in the network stack. It is a little quicker than TC, and slows the host's own traffic.
 	Generic Mode = "generic"
 )
 
@@ -67,7 +69,8 @@ type Options struct {
 
 // Attach puts the program on every interface, or on none; a bond stands for its
 // members. Where it is already pinned, it keeps its maps and takes the new
-// policy; another binary's program is replaced by this one's, in one step.
+// policy; another binary's program is replaced by this one's, in one step. It is
+// moved if it is not in the mode asked for, or for Auto in one that is known to do harm.
 //
 // The caller holds each interface until Close, and no other process can.
 func Attach(names []string, options Options) (attachments []*Attachment, err error) {

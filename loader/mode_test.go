@@ -11,22 +11,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func TestAutoSparesAClockAndNativeWarnsOfIt(t *testing.T) {
-	for _, c := range []struct {
-		mode                            Mode
-		risk, obstacle, whyNot, warning string
-	}{
-		{Auto, "", "", "", ""}, {Auto, "ptp4l", "", "ptp4l", ""}, {Auto, "", "LRO", "LRO", ""},
-		{Native, "ptp4l", "LRO", "", "ptp4l"}, {Generic, "ptp4l", "LRO", "", ""},
-	} {
-		whyNot, warning := weighNative(c.mode, c.risk, func() string { return c.obstacle })
-		matches := func(got, want string) bool { return (got == "") == (want == "") && strings.Contains(got, want) }
-		if !matches(whyNot, c.whyNot) || !matches(warning, c.warning) {
-			t.Errorf("%+v: %q and %q", c, whyNot, warning)
-		}
-	}
-}
-
 func TestADriversRefusalIsExplained(t *testing.T) {
 	for _, c := range []struct {
 		mtu   int

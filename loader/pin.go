@@ -7,22 +7,20 @@ import (
 	"path/filepath"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
 )
 
 // pinAll pins everything in a staging directory, and has commit put that in place.
-func (p *plan) pinAll(commit func(staged, final string) error) error {
-	a := p.attachment
-	f, err := p.newDirectory()
+func (a *Attachment) pinAll(pinDir string, commit func(staged, final string) error) error {
+	f, err := a.newDirectory(pinDir)
 	if err != nil {
 		return err
 	}
-	staged, err := os.MkdirTemp(p.pins.path, stagingPrefix)
+	staged, err := os.MkdirTemp(pinDir, stagingPrefix)
 	if err != nil {
-		return pinError(p.pins.path, err)
+		return pinError(pinDir, err)
 	}
 	defer os.RemoveAll(staged)
 
@@ -31,10 +29,10 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 		err = writeIdentity(staged, &f.identity)
 	}
 	if a.Persistent {
-		err = errors.Join(err, pinLink(a.link, filepath.Join(staged, linkPin)))
+		err = errors.Join(err, a.hook.pin(filepath.Join(staged, f.hookPin())))
 	}
 	if f.needsGuard() {
-		err = errors.Join(err, pinLink(a.link, filepath.Join(staged, guardPin)))
+		err = errors.Join(err, a.hook.pin(filepath.Join(staged, guardPin)))
 	}
 	if err != nil {
 		return fmt.Errorf("pinning: %w", err)
@@ -43,7 +41,8 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 	if err != nil {
 		return err
 	}
-	if err := commit(staged, f.path); err != nil {
+	err = commit(staged, f.path)
+	if err != nil {
 		lock.Close()
 		return err
 	}
@@ -54,24 +53,23 @@ func (p *plan) pinAll(commit func(staged, final string) error) error {
 	return nil
 }
 
-func (p *plan) newDirectory() (*directory, error) {
-	if p.existing != nil {
-		f := *p.existing
-		f.identity.LayoutVersion = bpf.LayoutVersion
-		return &f, nil
-	}
-	a := p.attachment
-	info, err := a.link.Info()
+// exchange is a commit for an interface that has a directory already.
+func exchange(staged, final string) error {
+	return unix.Renameat2(unix.AT_FDCWD, staged, unix.AT_FDCWD, final, unix.RENAME_EXCHANGE)
+}
+
+func (a *Attachment) newDirectory(pinDir string) (*directory, error) {
+	hookID, err := a.hook.id()
 	if err != nil {
 		return nil, fmt.Errorf("reading the link's ID: %w", err)
 	}
-	id := bpf.Identity{LayoutVersion: bpf.LayoutVersion, Ifindex: uint32(a.Ifindex), NetnsInode: netnsInode(), LinkId: uint32(info.ID)}
+	id := bpf.Identity{LayoutVersion: bpf.LayoutVersion, Ifindex: uint32(a.Ifindex), NetnsInode: netnsInode(), LinkId: hookID, Hook: uint32(a.kind)}
 	copy(id.Name[:], a.Name)
-	copy(id.GenericReason[:], a.ModeReason)
-	if a.Mode == Generic {
-		id.Generic = 1
+	if a.directory != nil {
+		id.Name = a.directory.identity.Name // the directory keeps its name if the interface changes its own
 	}
-	return &directory{path: filepath.Join(p.pins.path, directoryName(&id)), identity: id}, nil
+	copy(id.ModeReason[:], a.ModeReason)
+	return &directory{path: filepath.Join(pinDir, directoryName(&id)), identity: id}, nil
 }
 
 // writeIdentity gives a staged directory a map of its own, since the live directory's must go on describing that.
@@ -87,22 +85,4 @@ func writeIdentity(directory string, id *bpf.Identity) error {
 	defer m.Close()
 	path := filepath.Join(directory, bpf.IdentityMap)
 	return errors.Join(m.Put(uint32(0), id), os.Remove(path), m.Pin(path))
-}
-
-// pinLink gives a link one more pin.
-func pinLink(l link.Link, path string) error {
-	raw, ok := l.(interface{ FD() int })
-	if !ok {
-		return errors.New("the link has no descriptor")
-	}
-	dup, err := unix.FcntlInt(uintptr(raw.FD()), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	again, err := link.NewFromFD(dup)
-	if err != nil {
-		return err
-	}
-	defer again.Close()
-	return again.Pin(path)
 }

@@ -74,7 +74,7 @@ func (d *pinDir) sweep() error {
 			continue
 		}
 		d.swept = append(d.swept, f.name())
-		err = errors.Join(err, os.RemoveAll(f.path))
+		err = errors.Join(err, f.removeRemains())
 	}
 	entries, _ := os.ReadDir(d.path) // readDirectories has just read it
 	for _, entry := range entries {

@@ -9,7 +9,6 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/host/nic"
 	"xdpntp/maps"
@@ -24,7 +23,7 @@ type plan struct {
 
 	existing   *directory
 	attachment *Attachment
-	// programs is empty if this binary's program is running already.
+	// programs is empty unless another binary's program is to be replaced.
 	programs     programs
 	commitPolicy func()
 	// repin means that some of the maps have yet to be pinned.
@@ -38,7 +37,7 @@ func (p *plan) load(first *plan) (err error) {
 	p.attachment = &Attachment{Name: attrs.Name, Ifindex: attrs.Index}
 	p.existing = p.pins.find(attrs.Index)
 	if p.existing == nil {
-		err = checkVacant(p.iface)
+		err = p.checkVacant()
 	} else {
 		err = p.adopt()
 	}
@@ -47,6 +46,7 @@ func (p *plan) load(first *plan) (err error) {
 	}
 
 	a := p.attachment
+	a.wantsHardwareRX = p.options.HardwareRX
 	err = p.completeMaps(first)
 	if err != nil {
 		return loadError(err)
@@ -58,18 +58,24 @@ func (p *plan) load(first *plan) (err error) {
 	if err != nil {
 		return err
 	}
-	if !p.repin {
-		ours, bound := a.Maps.RunsProgram(programID(a.link))
-		if ours {
-			a.HardwareRX = bound
-			return nil
-		}
+	if p.existing == nil {
+		return nil
 	}
-	var bindTo int
-	if p.options.HardwareRX && nic.ReadStamping(p.iface).Bindable {
-		bindTo = attrs.Index
+	ours, hardwareRX := a.Maps.RunsProgram(a.hook.program())
+	if ours && !p.repin {
+		a.hardwareRX, a.HardwareRX = hardwareRX, hardwareRX
+		return nil
 	}
-	p.programs, err = loadPrograms(a.Maps, bindTo)
+	p.programs, err = a.loadPrograms(p.iface, a.Mode)
+	return err
+}
+
+// checkVacant fails if something on an interface that has no pins rules out the mode asked for.
+func (p *plan) checkVacant() (err error) {
+	p.iface, err = awaitVacancy(p.iface)
+	if err == nil {
+		_, err = Weigh(p.iface, p.options.Mode)
+	}
 	return err
 }
 
@@ -94,15 +100,14 @@ func (p *plan) completeMaps(first *plan) (err error) {
 }
 
 func (p *plan) adopt() (err error) {
-	if mode := p.options.Mode; mode != Auto && mode != p.existing.mode() {
-		return fmt.Errorf("already attached in %s mode; detach it first to use %s mode (a service is detached by a stop, not by a restart)", p.existing.mode(), mode)
-	}
 	lock, err := p.existing.hold()
 	switch {
 	case err != nil:
 		return err
 	case lock == nil && !p.options.Share:
 		return errors.New("another xdpntp daemon serves it; stop that one first")
+	case lock == nil && p.options.Mode != Auto && p.options.Mode != p.existing.mode():
+		return fmt.Errorf("a running daemon has it in %s mode; restart that to use %s mode", p.existing.mode(), p.options.Mode)
 	case lock == nil:
 		a, err := p.existing.open()
 		if err == nil {
@@ -112,7 +117,7 @@ func (p *plan) adopt() (err error) {
 	}
 	p.attachment = p.existing.describe()
 	p.attachment.Name, p.attachment.directory, p.attachment.lock = p.iface.Attrs().Name, p.existing, lock
-	p.attachment.link, err = p.existing.openLink()
+	p.attachment.hook, err = p.existing.openHook()
 	if err != nil {
 		return fmt.Errorf("opening its pinned link: %w", err)
 	}
@@ -170,12 +175,13 @@ func (p *plan) attach() (err error) {
 		return err
 	}
 	p.commitPolicy()
-	err = a.attach(p.iface, p.programs, p.options.Mode)
+	placed, err := a.place(p.iface, p.options.Mode)
 	if err != nil {
 		return err
 	}
+	a.use(placed)
 	p.undo = func() {
-		_ = a.link.Detach() // closing does it too, but not at once
+		_ = a.hook.Detach() // closing does it too, but not at once
 		if a.directory != nil {
 			_ = os.RemoveAll(a.directory.path) // else the next sweep does
 		}
@@ -184,7 +190,7 @@ func (p *plan) attach() (err error) {
 		return nil
 	}
 	a.Persistent = p.options.Persist
-	return p.pinAll(os.Rename)
+	return a.pinAll(p.pins.path, os.Rename)
 }
 
 // persist pins the link of a daemon that would detach it on exit.
@@ -192,13 +198,14 @@ func (p *plan) persist() error {
 	if p.attachment.Persistent {
 		return nil
 	}
-	l, err := p.existing.openLink()
+	l, err := p.existing.openHook()
 	if err != nil {
 		return err
 	}
 	defer l.Close()
-	path := filepath.Join(p.existing.path, linkPin)
-	if err := pinLink(l, path); err != nil {
+	path := filepath.Join(p.existing.path, p.existing.hookPin())
+	err = l.pin(path)
+	if err != nil {
 		return fmt.Errorf("pinning its link: %w", err)
 	}
 	p.attachment.Persistent, p.undo = true, func() { os.Remove(path) }
@@ -217,18 +224,28 @@ func (p *plan) replace() error {
 		return err
 	}
 	p.commitPolicy()
-	if p.programs.plain == nil {
+	err = p.upgrade()
+	if err != nil {
+		return err
+	}
+	a.relocate(p.iface, p.options.Mode)
+	return nil
+}
+
+func (p *plan) upgrade() error {
+	a := p.attachment
+	if !p.programs.loaded() {
 		return nil
 	}
 	if !p.repin {
 		return a.swap(p.programs)
 	}
-	return p.pinAll(func(staged, final string) error {
+	return a.pinAll(p.pins.path, func(staged, final string) error {
 		err := a.swap(p.programs)
 		if err != nil {
 			return err
 		}
-		return unix.Renameat2(unix.AT_FDCWD, staged, unix.AT_FDCWD, final, unix.RENAME_EXCHANGE)
+		return exchange(staged, final)
 	})
 }
 

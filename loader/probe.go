@@ -2,7 +2,6 @@ package loader
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -20,26 +19,38 @@ func ProbeKernel() error {
 		return loadError(err)
 	}
 	defer set.Close()
-	loaded, err := loadPrograms(set, 0)
-	loaded.close()
-	return err
+	program, err := set.LoadProgram(0)
+	if err != nil {
+		return loadError(err)
+	}
+	return program.Close()
 }
 
 // ProbePinDir says why nothing can be pinned in a directory.
 func ProbePinDir(pinDir string) error { return checkBPFFS(pinDir) }
 
 // ProbeInterface reports whether the program is on an interface with its pins
-// in pinDir, or else says what other program stands in the way.
+// in pinDir, or else says what other program stands in the way of every mode.
 func ProbeInterface(ifindex int, pinDir string) (attached bool, err error) {
-	directories, _ := readDirectories(pinDir) // ProbePinDir speaks for that
-	if slices.ContainsFunc(directories, func(f *directory) bool { return f.here() && int(f.identity.Ifindex) == ifindex && f.live() }) {
+	if mode, _ := ProbeMode(ifindex, pinDir); mode != "" {
 		return true, nil
 	}
 	iface, err := netlink.LinkByIndex(ifindex)
 	if err != nil {
 		return false, err
 	}
-	return false, checkVacant(iface)
+	_, err = awaitVacancy(iface)
+	return false, err
+}
+
+// ProbeMode returns the Mode and ModeReason of the program on an interface, or "" if it has none with its pins under a path.
+func ProbeMode(ifindex int, path string) (mode Mode, reason string) {
+	directories, _ := readDirectories(path) // ProbePinDir speaks for that
+	f := (&pinDir{directories: directories}).find(ifindex)
+	if f == nil || !f.live() {
+		return "", ""
+	}
+	return f.mode(), f.describe().ModeReason
 }
 
 // ProbePrivileges says why this process may not load and attach the program.

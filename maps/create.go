@@ -28,7 +28,7 @@ func New(sizes Sizes, shared *Shared) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.completed(get)
+	return s.completed(bpf.LayoutVersion, get)
 }
 
 // shareOrMake takes a map from shared, which may be nil, or else makes it.
@@ -62,20 +62,30 @@ func Open(directory string) (*Set, error) {
 		return m, spec.Compatible(m)
 	}
 	s, err := assemble(get)
-	if err != nil || id.LayoutVersion == 1 {
-		return s, err
+	if err != nil {
+		return nil, err
 	}
-	return s.completed(get)
+	return s.completed(id.LayoutVersion, get)
 }
 
 // Migrate adds the maps that an earlier layout lacks, and reports whether there
 // were any. The others stay as they are, in use. It takes a table from shared,
 // which may be nil, if that has it. The set must then be pinned again.
 func (s *Set) Migrate(shared *Shared) (migrated bool, err error) {
-	if s.policy != nil {
-		return false, nil
+	migrated = s.layout < bpf.LayoutVersion
+	return migrated, s.extend(bpf.LayoutVersion, shareOrMake(shared))
+}
+
+// extend adds the maps that each later layout has, up to one.
+func (s *Set) extend(layout uint32, get mapGetter) error {
+	additions := map[uint32]func(mapGetter) error{2: s.addLayoutTwo, 3: s.addLayoutThree}
+	for ; s.layout < layout; s.layout++ {
+		err := additions[s.layout+1](get)
+		if err != nil {
+			return err
+		}
 	}
-	return true, s.addLayoutTwo(shareOrMake(shared))
+	return nil
 }
 
 func (s *Set) addLayoutTwo(get mapGetter) error {
@@ -92,9 +102,15 @@ func (s *Set) addLayoutTwo(get mapGetter) error {
 	return err
 }
 
-// completed gives a set of layout 1's maps the rest, or else closes it.
-func (s *Set) completed(get mapGetter) (*Set, error) {
-	err := s.addLayoutTwo(get)
+func (s *Set) addLayoutThree(get mapGetter) error {
+	added, err := gather([]string{bpf.RingsMap}, get)
+	maps.Copy(s.raw, added)
+	return err
+}
+
+// completed gives a set of layout 1's maps the rest of a layout's, or else closes it.
+func (s *Set) completed(layout uint32, get mapGetter) (*Set, error) {
+	err := s.extend(layout, get)
 	if err != nil {
 		s.Close()
 		return nil, err
@@ -133,7 +149,7 @@ func assemble(get mapGetter) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{Shared: new(Shared), raw: raw}
+	s := &Set{Shared: new(Shared), raw: raw, layout: 1}
 	err = s.mapViews()
 	if err != nil {
 		s.Close()

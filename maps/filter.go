@@ -40,7 +40,7 @@ func (f *FilterSet) Close() {
 
 // LoadFilter has the verifier check the netfilter program against the maps.
 func (f *FilterSet) LoadFilter() (*ebpf.Program, error) {
-	spec, existing, err := f.specFor(f.policy)
+	spec, existing, err := f.specFor(bpf.Spec, f.policy)
 	if err != nil {
 		return nil, err
 	}

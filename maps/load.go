@@ -11,6 +11,16 @@ import (
 	"xdpntp/internal/bpf"
 )
 
+// Form says where a program is to run. Its zero value is for XDP in native mode, on any device.
+type Form struct {
+	// BoundTo is the index of the one device that it is for, and whose timestamps it reads, or 0.
+	BoundTo int
+	// Generic is for XDP in generic mode.
+	Generic bool
+	// TC is for the tc hook, and Tunnel for that of a device with no Ethernet header.
+	TC, Tunnel bool
+}
+
 // Load has the verifier check the program against the maps, with a policy of its
 // own that never changes. An ifindex other than 0 asks for the form that is bound
 // to that device, and reads its timestamps.
@@ -25,20 +35,25 @@ func (s *Set) Load(g *Gate, ifindex int) (*ebpf.Program, error) {
 		return nil, err
 	}
 	own.commit(slot)
-	return s.load(own, ifindex)
+	return s.load(own, Form{BoundTo: ifindex})
 }
 
 // LoadProgram is Load for a program that follows StagePolicy.
 func (s *Set) LoadProgram(ifindex int) (*ebpf.Program, error) {
+	return s.LoadForm(Form{BoundTo: ifindex})
+}
+
+// LoadForm is LoadProgram for any form.
+func (s *Set) LoadForm(form Form) (*ebpf.Program, error) {
 	if s.policy == nil {
 		return nil, errLayoutOne
 	}
-	return s.load(s.policy, ifindex)
+	return s.load(s.policy, form)
 }
 
-// specFor returns the programs' spec, fitted to the tables, and the maps that they are to use.
-func (s *Set) specFor(policy *policyMaps) (spec *ebpf.CollectionSpec, existing map[string]*ebpf.Map, err error) {
-	spec, err = bpf.Spec()
+// specFor returns some programs' spec, fitted to the tables, and the maps that they are to use.
+func (s *Set) specFor(read func() (*ebpf.CollectionSpec, error), policy *policyMaps) (spec *ebpf.CollectionSpec, existing map[string]*ebpf.Map, err error) {
+	spec, err = read()
 	if err != nil {
 		return nil, nil, err
 	}
@@ -50,18 +65,37 @@ func (s *Set) specFor(policy *policyMaps) (spec *ebpf.CollectionSpec, existing m
 	return spec, existing, spec.Variables[bpf.TablesVariable].Set(&shape)
 }
 
-func (s *Set) load(policy *policyMaps, ifindex int) (*ebpf.Program, error) {
-	spec, existing, err := s.specFor(policy)
+func (s *Set) loadForTC(policy *policyMaps, form Form) (*ebpf.Program, error) {
+	spec, existing, err := s.specFor(bpf.TCSpec, policy)
 	if err != nil {
 		return nil, err
 	}
-	if ifindex == 0 {
+	err = spec.Variables[bpf.TunnelVariable].Set(form.Tunnel)
+	if err != nil {
+		return nil, err
+	}
+	return loadOne(spec, bpf.TCProgram, existing)
+}
+
+func (s *Set) load(policy *policyMaps, form Form) (*ebpf.Program, error) {
+	if form.TC {
+		return s.loadForTC(policy, form)
+	}
+	spec, existing, err := s.specFor(bpf.Spec, policy)
+	if err != nil {
+		return nil, err
+	}
+	err = spec.Variables[bpf.GenericVariable].Set(form.Generic)
+	if err != nil {
+		return nil, err
+	}
+	if form.BoundTo == 0 {
 		return loadOne(spec, bpf.Program, existing)
 	}
 
 	bound := spec.Programs[bpf.BoundProgram]
 	bound.Flags |= unix.BPF_F_XDP_DEV_BOUND_ONLY
-	bound.Ifindex = uint32(ifindex)
+	bound.Ifindex = uint32(form.BoundTo)
 	program, err := loadOne(spec, bpf.BoundProgram, existing)
 	if errors.Is(err, unix.EINVAL) {
 		// Linux 6.3 to 6.6 bind only a program that takes no frames in fragments.

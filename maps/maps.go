@@ -1,4 +1,4 @@
-// Package maps gives typed views of the XDP program's maps.
+// Package maps gives typed views of the program's maps.
 package maps
 
 import (
@@ -15,6 +15,7 @@ import (
 type Set struct {
 	*Shared
 
+	layout   uint32
 	own      mappings
 	raw      map[string]*ebpf.Map
 	settings *bpf.Settings

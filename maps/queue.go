@@ -32,6 +32,30 @@ func (s *Set) OpenQueue(index, socket, backlog int) (Queue, error) {
 	return q, nil
 }
 
+// NewRing gives a queue a ring, in which the program at the tc hook puts its requests once
+// the queue is open. The socket for that is then an unbound one. The caller closes the ring.
+func (s *Set) NewRing(index int) (*ebpf.Map, error) {
+	spec, err := bpf.Spec()
+	if err != nil {
+		return nil, err
+	}
+	ring, err := ebpf.NewMap(spec.Maps[bpf.RingsMap].InnerMap)
+	if err != nil {
+		return nil, fmt.Errorf("making a ring: %w", err)
+	}
+	err = s.raw[bpf.RingsMap].Put(uint32(index), ring)
+	if err != nil {
+		ring.Close()
+		return nil, fmt.Errorf("registering queue %d's ring: %w", index, err)
+	}
+	return ring, nil
+}
+
+// RemoveRing frees a queue's ring once it has been closed.
+func (s *Set) RemoveRing(index int) {
+	_ = s.raw[bpf.RingsMap].Delete(uint32(index)) // else the next ring takes its place
+}
+
 // Redirected returns how many requests the program has sent this way.
 func (q Queue) Redirected() uint64 { return atomic.LoadUint64(&q.shared.Redirected) }
 

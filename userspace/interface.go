@@ -23,10 +23,12 @@ const (
 	Software Timestamps = "software"
 )
 
-// Interface is an interface that has the XDP program, and how to serve it.
+// Interface is an interface that has the program, and how to serve it.
 type Interface struct {
 	Ifindex int
 	Maps    *maps.Set
+	// AtTC means that the program is at the tc hook, and not at XDP's.
+	AtTC bool
 	// HardwareRX means that the program can read the NIC's receive timestamps.
 	HardwareRX bool
 
@@ -48,7 +50,7 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 			Maps: i.Maps, HardwareRX: i.HardwareRX, Insist: i.Timestamps == Hardware,
 			RXCompensation: i.RXCompensation, TXCompensation: i.TXCompensation,
 		},
-		Ifindex: i.Ifindex, State: &s.state, Clocks: &s.clocks,
+		Ifindex: i.Ifindex, AtTC: i.AtTC, State: &s.state, Clocks: &s.clocks,
 		SoftwareOnly: i.Timestamps == Software, ZeroCopy: i.ZeroCopy, ReplyByRoute: i.ReplyByRoute,
 	}, log)
 }

@@ -1,4 +1,4 @@
-// Package userspace serves NTP from Go: by AF_XDP workers for what the XDP program hands
+// Package userspace serves NTP from Go: by workers for what the program hands
 // over, and by a UDP socket for the rest. Each of its jobs has a package under internal.
 package userspace
 

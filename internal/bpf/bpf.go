@@ -1,23 +1,28 @@
-// Package bpf is the compiled XDP program and the Go form of bpf/layout.h.
+// Package bpf is the compiled program and the Go form of bpf/layout.h.
 // It is internal so that the kernel-side layout is not a Go API.
 package bpf
 
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"slices"
 
 	"github.com/cilium/ebpf"
 )
 
 // `make generate` runs this with the compiler and flags set.
-//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type policy -type boundary -type clock_state -type clock_span -type nic_state -type counters -type local -type sample xdp ../../bpf/xdpntp.c
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type hook -type policy -type boundary -type clock_state -type clock_span -type nic_state -type counters -type local -type sample xdp ../../bpf/xdp.c
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem tc -no-global-types tc ../../bpf/tc.c
 
-// Spec returns the program and its maps, ready to be loaded.
+// Spec returns the maps, the program for XDP and the filter, ready to be loaded.
 func Spec() (*ebpf.CollectionSpec, error) { return loadXdp() }
+
+// TCSpec returns the same maps, and the program for the tc hook.
+func TCSpec() (*ebpf.CollectionSpec, error) { return loadTc() }
 
 // Digest tells this binary's program from any other's.
 func Digest() uint64 {
-	sum := sha256.Sum256(_XdpBytes)
+	sum := sha256.Sum256(slices.Concat(_XdpBytes, _TcBytes))
 	return binary.BigEndian.Uint64(sum[:])
 }
 
@@ -25,6 +30,10 @@ func Digest() uint64 {
 const (
 	Program          = xdpProgXdpntp
 	BoundProgram     = xdpProgXdpntpBound
+	TCProgram        = tcProgXdpntpTc
+	GenericVariable  = xdpVarInGenericMode
+	TunnelVariable   = tcVarOnTunnel
+	RingsMap         = xdpMapRings
 	FilterProgram    = xdpProgXdpntpFilter
 	ReceiptsMap      = xdpMapReceipts
 	ServedDevicesMap = xdpMapServedDevices
@@ -51,7 +60,7 @@ var StateMaps = []string{
 	IdentityMap, SettingsMap, ClockMap, NICClockMap, AddressesMap, QueuesMap, SocketsMap, CountersMap, PairsMap, BucketsMap, CensusMap,
 }
 
-// PolicyMaps are pinned too. Layout 1 lacks them, and ReceiptsMap.
+// PolicyMaps are pinned too. Layout 1 lacks them, and ReceiptsMap. Layout 2 lacks only RingsMap.
 var PolicyMaps = []string{PoliciesMap, RulesMap, KeyIDsMap}
 
 // The structs of bpf/layout.h.
@@ -80,6 +89,17 @@ type (
 	PairSet      = xdpPairSet
 	Queue        = xdpQueue
 	Settings     = xdpSettings
+)
+
+// Hook is where the program runs, as an Identity records it.
+type Hook = xdpHook
+
+// The hooks.
+const (
+	HookNative  = xdpHookHOOK_NATIVE
+	HookGeneric = xdpHookHOOK_GENERIC
+	HookTCX     = xdpHookHOOK_TCX
+	HookClsact  = xdpHookHOOK_CLSACT
 )
 
 // The constants of bpf/layout.h.
@@ -114,5 +134,6 @@ const (
 	Samples         = uint64(xdpConstantSAMPLES)
 	ArrivalKinds    = uint8(xdpConstantARRIVAL_KINDS)
 	MaxRequestLen   = int(xdpConstantMAX_REQUEST_LEN)
+	MaxHandoverLen  = int(xdpConstantMAX_HANDOVER_LEN)
 	ReplyTTL        = uint8(xdpConstantREPLY_TTL)
 )

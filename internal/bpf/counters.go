@@ -131,6 +131,17 @@ func (c *Counters) Add(other *Counters) {
 	add(c.Arrivals[:], other.Arrivals[:])
 }
 
+// Packets returns how many packets the program has seen: each has one fate.
+func (c *Counters) Packets() uint64 {
+	total := c.Events[Redirected]
+	for _, fates := range [][]uint64{c.Replies[0][:], c.Replies[1][:], c.Passed[:], c.Dropped[:]} {
+		for _, count := range fates {
+			total += count
+		}
+	}
+	return total
+}
+
 // ReplyCounter returns the counter for a kind of reply.
 func (c *Counters) ReplyCounter(interleaved, ipv6 bool) *uint64 {
 	var mode, family int

@@ -38,7 +38,7 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 		t.Fatal(err)
 	}
 	var out strings.Builder
-	for _, name := range slices.Concat(StateMaps, PolicyMaps, []string{ReceiptsMap}) {
+	for _, name := range slices.Concat(StateMaps, PolicyMaps, []string{ReceiptsMap, RingsMap}) {
 		m := spec.Maps[name]
 		fmt.Fprintf(&out, "%s %s key %d value %d entries %d\n", name, m.Type, m.KeySize, m.ValueSize, m.MaxEntries)
 		describe(&out, name, m.Value)
@@ -58,17 +58,20 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 	}
 }
 
-// The migration from layout 1 keeps all of its maps, so none of its fields may have moved.
-func TestLayoutOneIsPartOfThisLayout(t *testing.T) {
-	old, err1 := os.ReadFile("testdata/layout-1.txt")
-	current, err2 := os.ReadFile(fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion))
-	if err := errors.Join(err1, err2); err != nil {
-		t.Fatal(err)
-	}
-	lines := slices.Collect(strings.Lines(string(current)))
-	for line := range strings.Lines(string(old)) {
-		if !slices.Contains(lines, line) {
-			t.Errorf("this layout lacks %q", line)
+// A migration keeps every map, so no field of an earlier layout may have moved.
+func TestEarlierLayoutsArePartOfThisLayout(t *testing.T) {
+	renamed := strings.NewReplacer("identity.generic_reason ", "identity.mode_reason ", "identity.generic ", "identity.hook ")
+	for version := uint32(1); version < LayoutVersion; version++ {
+		old, err1 := os.ReadFile(fmt.Sprintf("testdata/layout-%d.txt", version))
+		current, err2 := os.ReadFile(fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion))
+		if err := errors.Join(err1, err2); err != nil {
+			t.Fatal(err)
+		}
+		lines := slices.Collect(strings.Lines(string(current)))
+		for line := range strings.Lines(renamed.Replace(string(old))) {
+			if !slices.Contains(lines, line) {
+				t.Errorf("this layout lacks layout %d's %q", version, line)
+			}
 		}
 	}
 }

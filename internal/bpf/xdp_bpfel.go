@@ -93,7 +93,7 @@ type xdpClockState struct {
 type xdpConstant uint32
 
 const (
-	xdpConstantLAYOUT_VERSION          xdpConstant = 2
+	xdpConstantLAYOUT_VERSION          xdpConstant = 3
 	xdpConstantMAX_QUEUES              xdpConstant = 256
 	xdpConstantMAX_ADDRESSES           xdpConstant = 16384
 	xdpConstantCLOCK_SLOTS             xdpConstant = 16
@@ -151,6 +151,7 @@ const (
 	xdpConstantSMEAR_ACTIVE            xdpConstant = 2
 	xdpConstantMAX_REQUEST_LEN         xdpConstant = 1472
 	xdpConstantMAX_HANDOVER_LEN        xdpConstant = 1664
+	xdpConstantRING_BYTES              xdpConstant = 2097152
 	xdpConstantHANDOVER_EXCESS         xdpConstant = 1
 	xdpConstantHANDOVER_KISS           xdpConstant = 2
 	xdpConstantWORKER_PATIENCE_NS      xdpConstant = 20000000
@@ -203,15 +204,24 @@ const (
 	xdpEventSTAMPS_EXHAUSTED xdpEvent = 22
 )
 
+type xdpHook uint32
+
+const (
+	xdpHookHOOK_NATIVE  xdpHook = 0
+	xdpHookHOOK_GENERIC xdpHook = 1
+	xdpHookHOOK_TCX     xdpHook = 2
+	xdpHookHOOK_CLSACT  xdpHook = 3
+)
+
 type xdpIdentity struct {
 	_             structs.HostLayout
 	LayoutVersion uint32
 	Ifindex       uint32
 	NetnsInode    uint64
 	LinkId        uint32
-	Generic       uint32
+	Hook          uint32
 	Name          [16]uint8
-	GenericReason [216]uint8
+	ModeReason    [216]uint8
 }
 
 type xdpLocal struct {
@@ -363,7 +373,8 @@ type xdpSettings struct {
 	ProgramBound    uint32
 	Queues          uint64
 	StampsExhausted uint64
-	Unused          [2]uint64
+	WatchedCounts   uint64
+	WatchedMonoNs   uint64
 	Slots           [16]xdpLocal
 }
 
@@ -392,6 +403,7 @@ const (
 	xdpMapPolicies       = "policies"
 	xdpMapQueues         = "queues"
 	xdpMapReceipts       = "receipts"
+	xdpMapRings          = "rings"
 	xdpMapRules          = "rules"
 	xdpMapServedDevices  = "served_devices"
 	xdpMapServedRanges   = "served_ranges"
@@ -402,7 +414,9 @@ const (
 	xdpProgXdpntpFilter  = "xdpntp_filter"
 	xdpVarExportConstant = "export_constant"
 	xdpVarExportEvent    = "export_event"
+	xdpVarExportHook     = "export_hook"
 	xdpVarExportReason   = "export_reason"
+	xdpVarInGenericMode  = "in_generic_mode"
 	xdpVarTables         = "tables"
 )
 
@@ -470,6 +484,7 @@ type xdpMapSpecs struct {
 	Policies      *ebpf.MapSpec `ebpf:"policies"`
 	Queues        *ebpf.MapSpec `ebpf:"queues"`
 	Receipts      *ebpf.MapSpec `ebpf:"receipts"`
+	Rings         *ebpf.MapSpec `ebpf:"rings"`
 	Rules         *ebpf.MapSpec `ebpf:"rules"`
 	ServedDevices *ebpf.MapSpec `ebpf:"served_devices"`
 	ServedRanges  *ebpf.MapSpec `ebpf:"served_ranges"`
@@ -483,7 +498,9 @@ type xdpMapSpecs struct {
 type xdpVariableSpecs struct {
 	ExportConstant *ebpf.VariableSpec `ebpf:"export_constant"`
 	ExportEvent    *ebpf.VariableSpec `ebpf:"export_event"`
+	ExportHook     *ebpf.VariableSpec `ebpf:"export_hook"`
 	ExportReason   *ebpf.VariableSpec `ebpf:"export_reason"`
+	InGenericMode  *ebpf.VariableSpec `ebpf:"in_generic_mode"`
 	Tables         *ebpf.VariableSpec `ebpf:"tables"`
 }
 
@@ -520,6 +537,7 @@ type xdpMaps struct {
 	Policies      *ebpf.Map `ebpf:"policies"`
 	Queues        *ebpf.Map `ebpf:"queues"`
 	Receipts      *ebpf.Map `ebpf:"receipts"`
+	Rings         *ebpf.Map `ebpf:"rings"`
 	Rules         *ebpf.Map `ebpf:"rules"`
 	ServedDevices *ebpf.Map `ebpf:"served_devices"`
 	ServedRanges  *ebpf.Map `ebpf:"served_ranges"`
@@ -542,6 +560,7 @@ func (m *xdpMaps) Close() error {
 		m.Policies,
 		m.Queues,
 		m.Receipts,
+		m.Rings,
 		m.Rules,
 		m.ServedDevices,
 		m.ServedRanges,
@@ -556,7 +575,9 @@ func (m *xdpMaps) Close() error {
 type xdpVariables struct {
 	ExportConstant *ebpf.Variable `ebpf:"export_constant"`
 	ExportEvent    *ebpf.Variable `ebpf:"export_event"`
+	ExportHook     *ebpf.Variable `ebpf:"export_hook"`
 	ExportReason   *ebpf.Variable `ebpf:"export_reason"`
+	InGenericMode  *ebpf.Variable `ebpf:"in_generic_mode"`
 	Tables         *ebpf.Variable `ebpf:"tables"`
 }
 

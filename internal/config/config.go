@@ -70,7 +70,7 @@ type Config struct {
 func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.StringSliceVarP(&c.Interfaces, "interface", "i", nil, "network interface `NAME`; repeat for several")
 	f.StringVar(&c.PinDir, "pin-dir", DefaultPinDir, "`DIRECTORY` on a BPF filesystem for the program's pins")
-	f.StringVar(&c.XDPMode, "xdp-mode", "auto", "`MODE` of XDP: auto, native, generic, or off to serve from the UDP socket alone")
+	f.StringVar(&c.XDPMode, "xdp-mode", "auto", "`MODE` of the program: auto, native, tc, generic, or off to serve from the UDP socket alone")
 	f.Uint16Var(&c.Port, "port", ntp.Port, "UDP `PORT` to serve")
 	f.Var((*prefixes)(&c.Addresses), "address", "serve only this address or `CIDR` of the host's, and pass the rest; repeat for several")
 	f.StringVar(&c.ReplyPath, "reply-path", ReplyByArrival, "`WAY` that replies leave: arrival, or route to follow the host's routes, which is slower")

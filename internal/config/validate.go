@@ -36,7 +36,7 @@ func (c *Config) validate() (key string, err error) {
 	_, sourceErr := clock.ParseSpec(c.Source)
 	_, aeadErr := nts.ParseAEADs(c.NTSAEADs)
 	for _, check := range slices.Concat([]check{
-		{"xdp-mode", oneOf(c.XDPMode, "auto", "native", "generic", ModeOff)},
+		{"xdp-mode", oneOf(c.XDPMode, "auto", "native", "tc", "generic", ModeOff)},
 		{"source", sourceErr},
 		{"port", within(c.Port, 1, 65535)},
 		{"address", unless(len(c.Addresses) <= maxAddresses, fmt.Sprintf("there are %d, and the limit is %d; use a prefix", len(c.Addresses), maxAddresses))},

@@ -45,6 +45,9 @@ type served struct {
 	workers task
 	// awaitsCarrier means that the workers would have zero-copy, if the link were up.
 	awaitsCarrier bool
+	// unseen is how many packets the program had missed at the last look, and moves spaces the attempts to move it.
+	unseen int
+	moves  backoff
 }
 
 func (x *interfaces) start(ctx context.Context) error {
@@ -127,6 +130,9 @@ func (x *interfaces) follow(what event) {
 	// With zero-copy, a new MTU cannot wait.
 	if what == timePassed || x.config.ZeroCopy {
 		x.followShapes()
+	}
+	if what == timePassed {
+		x.followPlacements()
 	}
 }
 

@@ -24,7 +24,7 @@ func (x *interfaces) startWorkers(s *served, timestamps userspace.Timestamps) er
 	s.awaitsCarrier = zeroCopy && s.shape.ZeroCopyObstacle == "" && !nic.HasCarrier(s.Ifindex)
 	ctx, cancel := context.WithCancel(context.Background())
 	wait, err := x.server.Start(ctx, userspace.Interface{
-		Ifindex: s.Ifindex, Maps: s.Maps, HardwareRX: s.HardwareRX, Timestamps: timestamps,
+		Ifindex: s.Ifindex, Maps: s.Maps, AtTC: s.Mode == loader.TC, HardwareRX: s.HardwareRX, Timestamps: timestamps,
 		ZeroCopy: zeroCopy, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
 		ReplyByRoute: c.ReplyByRoute,
 	}, log)

@@ -58,7 +58,7 @@ func main() {
 		for _, section := range []struct {
 			name string
 			run  func()
-		}{{"two cores", b.twoCores}, {"other traffic", b.otherTraffic}, {"accuracy", b.accuracy}, {"open loop", b.openLoop}, {"idle", b.idle}} {
+		}{{"two cores", b.twoCores}, {"other traffic", b.otherTraffic}, {"host's TCP", b.hostTCP}, {"accuracy", b.accuracy}, {"open loop", b.openLoop}, {"idle", b.idle}} {
 			if b.only.MatchString(section.name) {
 				section.run()
 			}

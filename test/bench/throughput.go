@@ -34,6 +34,7 @@ type row struct {
 
 const (
 	reflector             = "bare reflector"
+	byWorkers             = "interleaved, by workers"
 	basic, paired, secure = "basic", "interleaved", "NTS"
 )
 
@@ -51,8 +52,9 @@ func rows() []*row {
 		{name: "basic, IPv6", server: xdpntp(), shape: load.Shape{IPv6: true}, versus: basic},
 		{name: "basic, NTPv5", server: xdpntp(), shape: v5, versus: basic},
 		{name: "basic, generic XDP", server: xdpntp("--xdp-mode", "generic"), versus: basic},
+		{name: "basic, tc", server: xdpntp("--xdp-mode", "tc"), versus: basic, unreleased: true},
 		{name: "basic, UDP socket", server: xdpntp("--xdp-mode", "off"), versus: basic},
-		{name: "basic, by the host's routes", server: xdpntp("--reply-path", "route"), versus: basic, unreleased: true},
+		{name: "basic, by the host's routes", server: xdpntp("--reply-path", "route"), versus: basic},
 		{name: "rules and limits", server: xdpntp(limits...), versus: basic},
 		{name: "rules and limits, 1 thousand sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e3}, versus: basic},
 		{name: "rules and limits, 1 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e6}, versus: basic},
@@ -60,15 +62,17 @@ func rows() []*row {
 		{name: "100,000 rules", server: withManyRules, shape: load.Shape{IPv6: true, Sources: 1e5, Scattered: true}, versus: basic},
 		{name: "chronyd, interleaved", server: chronyd(""), shape: interleaved, peerIn: paired},
 		{name: "trixie's chronyd, interleaved", server: chronyd("trixie"), shape: interleaved, peerIn: paired},
-		{name: "interleaved, by workers", server: xdpntp(), shape: interleaved, versus: paired},
-		{name: "interleaved, by XDP", server: xdpntp("--interleaved", "xdp"), shape: interleaved, versus: paired, unreleased: true},
+		{name: byWorkers, server: xdpntp(), shape: interleaved, versus: paired},
+		{name: "interleaved, by XDP", server: xdpntp("--interleaved", "xdp"), shape: interleaved, versus: paired},
+		{name: "interleaved, by workers, tc", server: xdpntp("--xdp-mode", "tc"), shape: interleaved, versus: paired, unreleased: true},
 		{name: "chronyd, NTS", nts: chronydNTS(""), peerIn: secure},
 		{name: "trixie's chronyd, NTS", nts: chronydNTS("trixie"), peerIn: secure},
 		{name: "trixie's chronyd, NTS with AEAD 30", nts: chronydNTS("trixie", "ntsaeads 30"), peerIn: secure},
 		{name: "ntpd-rs, NTS", nts: ntpdRSNTS, peerIn: secure},
 		{name: "NTS", nts: xdpntpNTS(), versus: secure},
-		{name: "NTS with AEAD 30", nts: xdpntpNTS("--nts-aeads", "30"), versus: secure, unreleased: true},
-		{name: "NTS with AEAD 17", nts: xdpntpNTS("--nts-aeads", "17"), versus: secure, unreleased: true},
+		{name: "NTS, tc", nts: xdpntpNTS("--xdp-mode", "tc"), versus: secure, unreleased: true},
+		{name: "NTS with AEAD 30", nts: xdpntpNTS("--nts-aeads", "30"), versus: secure},
+		{name: "NTS with AEAD 17", nts: xdpntpNTS("--nts-aeads", "17"), versus: secure},
 	}
 }
 
@@ -126,7 +130,7 @@ func (b *bench) throughput() {
 			medians[r.name]/1e6, slices.Min(r.rates)/1e6, slices.Max(r.rates)/1e6, 1e9/medians[r.name],
 			ratio(r, fastest[r.versus], 1, " ×"), ratio(r, medians[reflector], 100, "%"), r.bad, r.lost))
 		faults += r.bad + r.lost
-		if r.versus == paired && r.releaseOf == nil && !r.unreleased {
+		if r.name == byWorkers {
 			c := r.wire.Server.Status().Interfaces[0].AFXDP
 			notes = fmt.Sprintf("  %d of the workers' %d interleaved replies got their own transmit timestamp.\n", min(c.Events["tx_stamp_software"], c.Responses.Interleaved.Total()), c.Responses.Interleaved.Total())
 		}

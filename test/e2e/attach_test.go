@@ -20,7 +20,7 @@ func detach(w *lab.Wire) string { return w.Server.MustRun(w.Server.Xdpntp("detac
 
 func TestAttachAnswersWithNoProcessAndDetachLeavesNothing(t *testing.T) {
 	w := newWire(t)
-	expect.Contains(t, w.Attach(), "veth0: attached in native mode", "synchronised to local")
+	expect.Contains(t, w.Attach(), "veth0: attached in "+usualMode()+" mode", "synchronised to local")
 	expect.Contains(t, w.Attach(), "already attached")
 	for _, address := range w.Addresses() {
 		expect.Offset(t, w.Client.NTP(address, false).Ask(), 0, 0)
@@ -31,7 +31,7 @@ func TestAttachAnswersWithNoProcessAndDetachLeavesNothing(t *testing.T) {
 	if i := report.Interfaces[0]; !report.Healthy || i.Daemon || !i.Persistent || i.XDP.Responses.Basic.IPv4 != 3 || i.XDP.Responses.Basic.IPv6 != 3 {
 		t.Errorf("status: %+v", report)
 	}
-	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "veth0: native XDP", "6 basic and 2 interleaved", "software", "stratum 10")
+	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("status")...), "veth0: "+usualMode(), "6 basic and 2 interleaved", "software", "stratum 10")
 
 	id := expect.ProgramID(w.Server, w.Name)
 	expect.Contains(t, detach(w), "veth0: detached")
@@ -117,11 +117,11 @@ func attachForeignProgram(w *lab.Wire) uint32 {
 	defer program.Close()
 	link := w.Server.Link(w.Name)
 	w.Server.Do(func() error { return netlink.LinkSetXdpFd(link, program.FD()) })
-	return expect.ProgramID(w.Server, w.Name)
+	return expect.XDPProgramID(w.Server, w.Name)
 }
 
 func TestSeveralInterfacesAllOrNothing(t *testing.T) {
-	a := newWire(t)
+	a := inAutoMode(newWire(t))
 	h := a.Server
 	b, taken := lab.Connect(h, h.Host(), 1, 1), lab.Connect(h, h.Host(), 2, 1)
 	theirs := attachForeignProgram(taken)
@@ -131,11 +131,11 @@ func TestSeveralInterfacesAllOrNothing(t *testing.T) {
 		with := func(name string, more ...string) []string {
 			return h.Xdpntp(command, slices.Concat([]string{"--source", "local", "-i", a.Name, "-i", name}, more)...)
 		}
-		expect.Refusal(t, h, with(taken.Name), "veth2", `"their_firewall"`, "left alone")
+		expect.Refusal(t, h, with(taken.Name, "--xdp-mode", "native"), "veth2", `"their_firewall"`, "left alone")
 		expect.Refusal(t, h, with("lo"), "lo: not an Ethernet interface")
 		// This one fails only after the first is attached.
 		output, code := h.Run(with("br.0", "--xdp-mode", "native")...)
-		expect.Contains(t, output, "br.0: native XDP refused", "--xdp-mode generic")
+		expect.Contains(t, output, "br.0: native XDP refused", "--xdp-mode tc")
 		if code != 1 {
 			t.Errorf("exit code %d", code)
 		}
@@ -148,13 +148,13 @@ func TestSeveralInterfacesAllOrNothing(t *testing.T) {
 		t.Error("the other program was not left alone")
 	}
 
-	expect.Contains(t, a.Attach("-i", b.Name, "-i", "br.0"), "br.0: attached in generic mode (the bridge driver")
+	expect.Contains(t, a.Attach("-i", b.Name, "-i", "br.0"), "br.0: attached in tc mode (the bridge driver")
 	daemon := a.Serve("-i", b.Name)
 	expect.Serves(t, a.Client, a.Addresses()...)
 	expect.Serves(t, b.Client, b.Addresses()...)
+	expect.Refusal(t, h, h.Xdpntp("attach", "-i", a.Name, "--xdp-mode", "generic"), "a running daemon has it in native mode")
 	daemon.Stop()
 	expect.Refusal(t, h, h.Xdpntp("detach", "-i", a.Name, "-i", "eth9"), "no such interface")
-	expect.Refusal(t, h, h.Xdpntp("attach", "-i", a.Name, "--xdp-mode", "generic"), "already attached in native mode")
 	if got := len(h.Status().Interfaces); got != 3 {
 		t.Errorf("%d interfaces are attached after refusals", got)
 	}
@@ -177,12 +177,12 @@ func TestOthersPinsAreLeftAlone(t *testing.T) {
 	}
 }
 
-func TestVethWithoutGROFallsBackToGeneric(t *testing.T) {
-	w := newWire(t)
+func TestVethWithoutGROFallsBackToTC(t *testing.T) {
+	w := inAutoMode(newWire(t))
 	w.Client.SetFeature(w.Name, "rx-gro", false)
-	expect.Contains(t, w.Serve().Output(), "fell back to generic", "gro on")
+	expect.Contains(t, w.Serve().Output(), "fell back to tc", "gro on")
 	expect.Serves(t, w.Client, w.Addresses()...)
-	if i := w.Server.Status().Interfaces[0]; i.Mode != "generic" || !strings.Contains(i.ModeReason, "GRO") {
+	if i := w.Server.Status().Interfaces[0]; i.Mode != "tc" || !strings.Contains(i.ModeReason, "GRO") {
 		t.Errorf("status: %+v", i)
 	}
 }
@@ -192,7 +192,7 @@ func unprivileged(argv []string) []string {
 }
 
 func TestMistakesGetOneLine(t *testing.T) {
-	w := newWire(t)
+	w := inAutoMode(newWire(t))
 	h := w.Server
 	attach := func(args ...string) []string {
 		return h.Xdpntp("attach", append([]string{"-i", w.Name}, args...)...)

@@ -3,6 +3,7 @@
 package e2e_test
 
 import (
+	"cmp"
 	"os"
 	"testing"
 
@@ -18,3 +19,12 @@ func newWire(t *testing.T) *lab.Wire {
 	t.Parallel()
 	return lab.New(t).Wire()
 }
+
+// inAutoMode is for a test of XDP itself, or of how a mode is chosen, whatever mode the run is for.
+func inAutoMode(w *lab.Wire) *lab.Wire {
+	w.Server.Mode = ""
+	return w
+}
+
+// usualMode is the mode that the program is in on a wire.
+func usualMode() string { return cmp.Or(lab.DefaultMode(), "native") }

@@ -22,42 +22,60 @@ func layoutVersion(w *lab.Wire) uint32 {
 	return id.LayoutVersion
 }
 
-func TestTheLastReleaseIsUpgradedUnderLoad(t *testing.T) {
-	for _, interleaved := range []bool{false, true} {
-		t.Run(fmt.Sprint("interleaved=", interleaved), func(t *testing.T) {
-			w := lab.New(t).Wire()
-			l := load.New(w, load.Shape{Interleaved: interleaved})
-			daemon := w.ServeLastRelease("--persist")
-			underLoad(t, w, l,
-				func() { daemon.Stop() },
-				func() { daemon = w.Serve("--persist") },
-			)
-			if strings.Contains(daemon.Output(), "afresh") || layoutVersion(w) != bpf.LayoutVersion {
-				t.Errorf("the maps have layout %d after: %s", layoutVersion(w), daemon.Output())
-			}
-			i, sent := w.Server.Status().Interfaces[0], l.Tally()
-			basic := i.XDP.Responses.Basic.IPv4 + i.AFXDP.Responses.Basic.IPv4
-			paired := i.XDP.Responses.Interleaved.IPv4 + i.AFXDP.Responses.Interleaved.IPv4
-			if basic != sent.Basic || paired != sent.Interleaved {
-				t.Errorf("%d and %d replies were counted, of %+v", basic, paired, sent)
-			}
-		})
+// forEachRelease runs a test on the last release with each layout.
+func forEachRelease(t *testing.T, test func(t *testing.T, release lab.Release, layout uint32)) {
+	for i, release := range []lab.Release{lab.LayoutOne, lab.LastRelease} {
+		t.Run(string(release), func(t *testing.T) { test(t, release, uint32(i+1)) })
 	}
 }
 
-func TestWhatTheLastReleaseStoredIsKept(t *testing.T) {
+func TestTheLastReleaseIsUpgradedUnderLoad(t *testing.T) {
+	forEachRelease(t, func(t *testing.T, release lab.Release, _ uint32) {
+		for _, interleaved := range []bool{false, true} {
+			t.Run(fmt.Sprint("interleaved=", interleaved), func(t *testing.T) { checkUpgradeUnderLoad(t, release, interleaved) })
+		}
+	})
+}
+
+func checkUpgradeUnderLoad(t *testing.T, release lab.Release, interleaved bool) {
+	w := lab.New(t).Wire()
+	l := load.New(w, load.Shape{Interleaved: interleaved})
+	// A veth drops what is in its ring when it loses a native program, so the way to tc is from generic mode.
+	mode := "auto"
+	if usualMode() == "tc" {
+		mode = "generic"
+	}
+	daemon := w.ServeReleased(release, "--persist", "--xdp-mode", mode)
+	underLoad(t, w, l,
+		func() { daemon.Stop() },
+		func() { daemon = w.Serve("--persist") },
+	)
+	if strings.Contains(daemon.Output(), "afresh") || layoutVersion(w) != bpf.LayoutVersion {
+		t.Errorf("the maps have layout %d after: %s", layoutVersion(w), daemon.Output())
+	}
+	i, sent := w.Server.Status().Interfaces[0], l.Tally()
+	basic := i.XDP.Responses.Basic.IPv4 + i.AFXDP.Responses.Basic.IPv4
+	paired := i.XDP.Responses.Interleaved.IPv4 + i.AFXDP.Responses.Interleaved.IPv4
+	if basic != sent.Basic || paired != sent.Interleaved || i.Mode != usualMode() {
+		t.Errorf("%d and %d replies were counted in %s mode, of %+v", basic, paired, i.Mode, sent)
+	}
+}
+
+func TestWhatTheLastReleaseStoredIsKept(t *testing.T) { forEachRelease(t, checkWhatIsStoredIsKept) }
+
+func checkWhatIsStoredIsKept(t *testing.T, release lab.Release, layout uint32) {
 	w := newWire(t)
 	h := w.Server
 	other := lab.Connect(h, h.Host(), 1, 1)
 	cert, key := w.Certificate()
 	file := h.File("x.toml", fmt.Sprintf("zero-copy = true\nrate-limit = 0.001\nrate-burst = 8\nrate-leak = 0\nnts-cert = %q\nnts-key = %q\nstate-dir = %q", cert, key, h.Dir()))
 	args := []string{"--persist", "--config", file, "-i", other.Name}
-	daemon := w.ServeLastRelease(args...)
+	daemon := w.ServeReleased(release, args...)
 	paired, limited := w.Client.NTP(w.Server4, true), w.Client.NTP(w.Server6, false)
 	expect.Interleaved(w.Client, paired)
 	limited.Best(8)
 	session := w.Session(cert, 4)
-	if got := h.Status().Interfaces[0].XDP.Responses.Basic.IPv6; got != 8 || layoutVersion(w) != 1 {
+	if got := h.Status().Interfaces[0].XDP.Responses.Basic.IPv6; got != 8 || layoutVersion(w) != layout {
 		t.Errorf("status reads %d replies from layout %d", got, layoutVersion(w))
 	}
 	daemon.Stop()
@@ -74,7 +92,13 @@ func TestWhatTheLastReleaseStoredIsKept(t *testing.T) {
 	daemon.Stop()
 
 	// The last release can take its place again, and take it away.
-	expect.Contains(t, w.ServeLastRelease(args...).Output(), "start afresh")
+	output := w.ServeReleased(release, args...).Output()
+	if usualMode() != "tc" { // which it does not know, and so removes
+		expect.Contains(t, output, "start afresh")
+	}
+	if left := expect.TCProgramIDs(h, w.Name); len(left) > 0 {
+		t.Errorf("programs %v are left at the tc hook", left)
+	}
 	expect.Serves(t, w.Client, w.Server4)
 }
 

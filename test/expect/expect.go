@@ -10,6 +10,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
 	"xdpntp/internal/protocol/client"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
@@ -101,12 +105,39 @@ func Refusal(t *testing.T, h *lab.Host, argv []string, wanted ...string) {
 	Contains(t, output, wanted...)
 }
 
-// ProgramID returns the ID of an interface's XDP program, or 0.
-func ProgramID(h *lab.Host, name string) uint32 {
+// XDPProgramID returns the ID of an interface's XDP program, or 0.
+func XDPProgramID(h *lab.Host, name string) uint32 {
 	if xdp := h.Link(name).Attrs().Xdp; xdp != nil {
 		return xdp.ProgId
 	}
 	return 0
+}
+
+// TCProgramIDs returns those of an interface's programs at the tc ingress hook, in the order that they run in.
+func TCProgramIDs(h *lab.Host, name string) (ids []uint32) {
+	iface := h.Link(name)
+	h.Do(func() error {
+		found, err := link.QueryPrograms(link.QueryOptions{Target: iface.Attrs().Index, Attach: ebpf.AttachTCXIngress})
+		if err == nil { // else the kernel has no tcx
+			for _, program := range found.Programs {
+				ids = append(ids, uint32(program.ID))
+			}
+		}
+		filters, err := netlink.FilterList(iface, netlink.HANDLE_MIN_INGRESS)
+		for _, filter := range filters {
+			if program, ok := filter.(*netlink.BpfFilter); ok {
+				ids = append(ids, uint32(program.Id))
+			}
+		}
+		return err
+	})
+	return ids
+}
+
+// ProgramID returns the ID of an interface's last program at either hook, or 0.
+func ProgramID(h *lab.Host, name string) uint32 {
+	ids := append([]uint32{XDPProgramID(h, name)}, TCProgramIDs(h, name)...)
+	return ids[len(ids)-1]
 }
 
 // NothingLeft checks that the host has no pins, and no program on the interfaces.

@@ -24,13 +24,15 @@ type Host struct {
 	Netlink *netlink.Handle
 	// PinDir is where its xdpntp pins. It does not exist at first.
 	PinDir string
+	// Mode, unless "", is its xdpntp's --xdp-mode where a test names none.
+	Mode string
 
 	ns netns.NsHandle
 }
 
 // Host makes a host that has only loopback.
 func (l *Lab) Host() *Host {
-	h := &Host{Lab: l, PinDir: filepath.Join(l.tempDir(bpfDir), "xdpntp")}
+	h := &Host{Lab: l, PinDir: filepath.Join(l.tempDir(bpfDir), "xdpntp"), Mode: DefaultMode()}
 	l.Must(onOwnThread(func() (err error) {
 		h.ns, err = netns.New()
 		if err != nil {

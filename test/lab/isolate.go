@@ -17,6 +17,7 @@ const (
 	isolatedVariable = "XDPNTP_LAB"
 	binaryVariable   = "XDPNTP_BIN"
 	toolsVariable    = "XDPNTP_TOOLS"
+	modeVariable     = "XDPNTP_MODE"
 	// The lab's own /run and BPF filesystem hide the machine's.
 	runDir = "/run"
 	bpfDir = "/sys/fs/bpf"

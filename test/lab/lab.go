@@ -107,8 +107,17 @@ func (l *Lab) File(name, content string) string {
 // Binary returns the path of the xdpntp under test.
 func Binary() string { return os.Getenv(binaryVariable) }
 
-// LastRelease returns the path of the last release's xdpntp.
-func (l *Lab) LastRelease() string { return l.Tool("release/xdpntp") }
+// DefaultMode is the --xdp-mode that this run of the tests is for, or "" for auto.
+func DefaultMode() string { return os.Getenv(modeVariable) }
+
+// Release is a released xdpntp, by the directory that `make tools` builds it in.
+type Release string
+
+// The last release, and the last with each earlier layout of its pins.
+const (
+	LastRelease Release = "release"
+	LayoutOne   Release = "release-layout-1"
+)
 
 // Tool returns the path of a file from a package that `make tools` unpacks.
 func (l *Lab) Tool(path string) string {

@@ -17,6 +17,9 @@ import (
 
 // Xdpntp returns the command line for one of xdpntp's commands that take --pin-dir.
 func (h *Host) Xdpntp(command string, args ...string) []string {
+	if h.Mode != "" && slices.Contains([]string{"serve", "attach", "check"}, command) {
+		args = slices.Concat([]string{"--xdp-mode", h.Mode}, args)
+	}
 	return slices.Concat([]string{Binary(), command, "--pin-dir", h.PinDir}, args)
 }
 
@@ -34,16 +37,15 @@ func (h *Host) Serve(args ...string) *Process {
 // args name another source.
 func (w *Wire) Serve(args ...string) *Process { return w.Server.Serve(w.args(args)...) }
 
-// LastRelease returns the command line for the last release's `serve` or `attach` on the wire.
-func (w *Wire) LastRelease(command string, args ...string) []string {
-	argv := w.Server.Xdpntp(command, w.args(args)...)
-	argv[0] = w.Server.LastRelease()
-	return argv
+// Released returns the command line for a release's `serve` or `attach` on the wire.
+func (w *Wire) Released(release Release, command string, args ...string) []string {
+	binary := w.Server.Tool(string(release) + "/xdpntp")
+	return slices.Concat([]string{binary, command, "--pin-dir", w.Server.PinDir}, w.args(args))
 }
 
-// ServeLastRelease is Serve with the last release's binary.
-func (w *Wire) ServeLastRelease(args ...string) *Process {
-	p := w.Server.Start(w.LastRelease("serve", args...)...)
+// ServeReleased is Serve with a release's binary.
+func (w *Wire) ServeReleased(release Release, args ...string) *Process {
+	p := w.Server.Start(w.Released(release, "serve", args...)...)
 	p.WaitFor(Ready)
 	return p
 }

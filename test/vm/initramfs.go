@@ -16,7 +16,7 @@ import (
 )
 
 // drivers are loaded at boot, after what they depend on.
-var drivers = []string{"veth", "8021q", "bonding", "virtio_pci", "virtio_net", "e1000e", "igb"}
+var drivers = []string{"veth", "8021q", "bonding", "virtio_pci", "virtio_net", "e1000e", "igb", "vmxnet3", "wireguard", "sch_ingress", "cls_bpf"}
 
 // image is the guest's root, as it is put together.
 type image struct {
@@ -45,6 +45,7 @@ func (m *machine) makeInitramfs() (string, error) {
 	}
 	if m.arch == amd64 {
 		im.systemd()
+		im.program(".tools/usr/bin/wg", "tools/bin/wg")
 		im.program(".tools/usr/sbin/ntpd", "tools/sbin/ntpd")
 		im.program(".tools/lib/systemd/systemd-timesyncd", "tools/lib/systemd/systemd-timesyncd")
 		for _, path := range []string{"bin/ntp-daemon", "lib/*/ld-linux-x86-64.so.2", "lib/*/libc.so.6", "lib/*/libm.so.6", "lib/*/libgcc_s.so.1"} {

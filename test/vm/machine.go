@@ -18,7 +18,7 @@ type machine struct {
 var machines = []machine{
 	{name: "6.12", arch: amd64, only: ".", skip: "^TestNewest"},
 	{name: "6.1", arch: amd64, only: ".", skip: "^TestNewest|^TestIGB|^TestSimulated"},
-	{name: "newest", arch: amd64, only: "^TestNewest|^TestIGB|^TestTheFilter", skip: "^TestSimulated"},
+	{name: "newest", arch: amd64, only: "^TestNewest|^TestIGB|^TestTheFilter|^TestTCMode", skip: "^TestSimulated"},
 	{name: "arm64", arch: arm64, only: "^TestIGBMainJob"},
 }
 
@@ -54,17 +54,25 @@ func (a *architecture) qemuCommand() []string {
 	}, a.board...)
 }
 
-// cards gives the guest three pairs, each on a hub inside QEMU: none reaches the
-// machine's network. The guest knows them by their MACs. igb's client is a virtio
-// card, since QEMU delays igb's interrupts, and so its receive timestamps, by milliseconds.
+// cards gives the guest pairs of them, which it knows by their MACs. None reaches the machine's
+// network: each pair is on a hub inside QEMU, but for the last, which is on joinedTaps. igb's client is a
+// virtio card, since QEMU delays igb's interrupts, and so its receive timestamps, by milliseconds.
 func cards() (args []string) {
-	const virtio = "virtio-net-pci"
-	for hub, pair := range [][2]string{{virtio, virtio}, {"e1000e", "e1000e"}, {"igb", virtio}} {
+	const virtio, firstTap = "virtio-net-pci", 3
+	pairs := [][2]string{
+		{virtio, virtio}, {"e1000e", "e1000e"}, {"igb", virtio}, {"vmxnet3", virtio},
+		{virtio + ",mrg_rxbuf=off,host_mtu=9000", virtio}, {virtio + ",ctrl_guest_offloads=off", virtio},
+	}
+	for hub, pair := range pairs {
 		for end, model := range pair {
 			id, slot := fmt.Sprintf("net%d%d", hub, end), 1+2*hub+end
+			backend := fmt.Sprintf("hubport,id=%s,hubid=%d", id, hub)
+			if hub == len(pairs)-1 {
+				backend = fmt.Sprintf("tap,id=%s,fd=%d", id, firstTap+end)
+			}
 			args = append(args,
-				"-netdev", fmt.Sprintf("hubport,id=%s,hubid=%d", id, hub),
-				"-device", fmt.Sprintf("pcie-root-port,id=port%d,chassis=%[1]d", slot),
+				"-netdev", backend,
+				"-device", fmt.Sprintf("pcie-root-port,id=port%d,chassis=%[1]d,io-reserve=0", slot),
 				"-device", fmt.Sprintf("%s,romfile=,netdev=%s,bus=port%d,mac=52:54:00:00:%02x:%02x", model, id, slot, hub, end))
 		}
 	}

@@ -73,6 +73,13 @@ func (m *machine) boot(count int) error {
 	defer cancel()
 	qemu := exec.CommandContext(ctx, args[0], args[1:]...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	qemu.ExtraFiles, err = joinedTaps()
+	if err != nil {
+		return err
+	}
+	for _, tap := range qemu.ExtraFiles {
+		defer tap.Close()
+	}
 	console, err := qemu.StdoutPipe()
 	if err != nil {
 		return err

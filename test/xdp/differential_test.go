@@ -121,6 +121,10 @@ func mangle(t *rapid.T, p lab.Packet) []byte {
 	if rapid.Bool().Draw(t, "resized") {
 		f = append(f, make([]byte, 20)...)[:rapid.IntRange(14, len(f)+20).Draw(t, "size")]
 	}
+	// The kernel's test runner for tc takes no frame that ends within its IP header.
+	if shortest := p.IPOffset() + 40; atTC && len(f) < shortest {
+		f = append(f, make([]byte, shortest-len(f))...)
+	}
 	return f
 }
 

@@ -14,7 +14,7 @@ import (
 func (r *rig) follow(policy maps.Policy) {
 	var err error
 	r.program.Close()
-	r.program, err = r.LoadProgram(0)
+	r.program, err = r.LoadForm(maps.Form{TC: atTC})
 	r.must(err)
 	r.change(policy.Compile())
 }

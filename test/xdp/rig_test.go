@@ -1,5 +1,5 @@
-// Package xdp_test runs the real XDP program, as the verifier and the JIT left
-// it, on frames of the tests' making.
+// Package xdp_test runs the real program, as the verifier and the JIT left it, on
+// frames of the tests' making. XDPNTP_MODE=tc chooses its form for the tc hook.
 package xdp_test
 
 import (
@@ -81,9 +81,28 @@ func (r *rig) load(policy maps.Policy) *maps.Gate {
 	var err error
 	r.program.Close()
 	gate := policy.Compile()
-	r.program, err = r.Load(gate, 0)
+	if !atTC {
+		r.program, err = r.Load(gate, 0)
+		r.must(err)
+		return gate
+	}
+	commit, err := r.StagePolicy(gate)
+	r.must(err)
+	commit()
+	r.program, err = r.LoadForm(maps.Form{TC: true})
 	r.must(err)
 	return gate
+}
+
+var atTC = lab.DefaultMode() == "tc"
+
+// asXDP translates a verdict of the program's.
+func asXDP(verdict uint32) uint32 {
+	const next, shot, redirect = 1<<32 - 1, 2, 7
+	if !atTC {
+		return verdict
+	}
+	return map[uint32]uint32{next: pass, shot: drop, redirect: tx}[verdict]
 }
 
 // goodClock serves the system clock at stratum 2.
@@ -111,7 +130,7 @@ func (r *rig) run(frame []byte) result {
 	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256)}
 	res := result{before: sysclock.Now()}
 	res.verdict, err = r.program.Run(&options)
-	res.after, res.frame = sysclock.Now(), options.DataOut
+	res.after, res.frame, res.verdict = sysclock.Now(), options.DataOut, asXDP(res.verdict)
 	r.must(err)
 
 	now, _, err := r.Counters()

@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"xdpntp/internal/host/nic"
 	"xdpntp/maps"
 )
 
@@ -59,6 +60,9 @@ func (h *Host) answersFor(ifindex int, serves func(netip.Addr) bool) (net.Hardwa
 		return nil, nil
 	}
 	mac := link.Attrs().HardwareAddr
+	if nic.IsTunnel(link) {
+		mac = nil // some give an IP address as theirs
+	}
 	// On a trunk, a frame with no tag for another device's address may have had one.
 	trunk := h.HasVLANs(ifindex)
 	var near, far []maps.Address

@@ -6,6 +6,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/host/nic"
 )
 
 // carriesTraffic reports whether Linux takes an interface's frames in. It does not
@@ -41,22 +43,11 @@ func blockedPorts() (map[int]bool, error) {
 	blocked := make(map[int]bool)
 	for _, port := range ports {
 		header := nl.DeserializeIfInfomsg(port)
-		state := attribute(attribute(port[header.Len():], unix.IFLA_PROTINFO), unix.IFLA_BRPORT_STATE)
+		state := nic.Attribute(nic.Attribute(port[header.Len():], unix.IFLA_PROTINFO), unix.IFLA_BRPORT_STATE)
 		// Without the bridge module, the kernel lists every link instead.
 		if header.Family == unix.AF_BRIDGE && len(state) == 1 && state[0] != forwarding {
 			blocked[int(header.Index)] = true
 		}
 	}
 	return blocked, err
-}
-
-// attribute returns the value of one of some netlink attributes, or nil.
-func attribute(attributes []byte, kind uint16) []byte {
-	parsed, _ := nl.ParseRouteAttr(attributes) // none, if malformed
-	for _, a := range parsed {
-		if a.Attr.Type&^unix.NLA_F_NESTED == kind {
-			return a.Value
-		}
-	}
-	return nil
 }

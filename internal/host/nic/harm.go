@@ -18,15 +18,35 @@ func ClockAtRisk(iface netlink.Link) string {
 	if q.ClockHarm == "" || attrs.Flags&net.FlagUp == 0 && !q.ResetsWhenDown {
 		return ""
 	}
-	device := clockDevice(stampingInfo(attrs.Name))
-	if device == "" {
-		return ""
-	}
-	use := phc.Use(device)
+	use := clockUse(attrs.Name)
 	if use == "" {
 		return ""
 	}
 	return fmt.Sprintf("%s, and %s's native attach or detach %s", use, q.Name, q.ClockHarm)
+}
+
+func clockUse(name string) string {
+	device := clockDevice(stampingInfo(name))
+	if device == "" {
+		return ""
+	}
+	return phc.Use(device)
+}
+
+// GenericHarm says what attaching in generic mode would do to the host, beyond slowing it, or "".
+func GenericHarm(iface netlink.Link) string {
+	name := iface.Attrs().Name
+	for _, offload := range []string{"rx-gro-hw", "rx-lro"} {
+		if stuckOn(name, offload) {
+			return fmt.Sprintf("%s cannot be turned off, so generic XDP raises a kernel warning", offload)
+		}
+	}
+	q := QuirksOf(name)
+	if !q.LROResetsClock || !Offloads(name)["rx-lro"] {
+		return ""
+	}
+	use := clockUse(name)
+	return onlyIf(use != "", fmt.Sprintf("%s, and generic XDP turns LRO off, which on %s sets that clock to system time", use, q.Name))
 }
 
 // NativeRemedy goes with ClockAtRisk, where that keeps `auto` from native mode.

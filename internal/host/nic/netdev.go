@@ -11,6 +11,7 @@ import (
 // Bits of XDPFeatures, from linux/netdev.h.
 const (
 	FeatureNative   = 1 << 0
+	FeatureRedirect = 1 << 1
 	FeatureTransmit = 1 << 2
 	FeatureZeroCopy = 1 << 3
 	FeatureFrags    = 1 << 5
@@ -41,11 +42,20 @@ func netdevAttribute(ifindex int, attribute uint16) (value uint64, known bool) {
 	if err != nil || len(replies) == 0 {
 		return 0, false
 	}
-	attributes, _ := nl.ParseRouteAttr(replies[0][nl.SizeofGenlmsg:]) // none, if malformed
-	for _, a := range attributes {
-		if a.Attr.Type == attribute && len(a.Value) == 8 {
-			return binary.NativeEndian.Uint64(a.Value), true
+	raw := Attribute(replies[0][nl.SizeofGenlmsg:], attribute)
+	if len(raw) != 8 {
+		return 0, false
+	}
+	return binary.NativeEndian.Uint64(raw), true
+}
+
+// Attribute returns the value of one of some netlink attributes, or nil.
+func Attribute(attributes []byte, kind uint16) []byte {
+	parsed, _ := nl.ParseRouteAttr(attributes) // none, if malformed
+	for _, a := range parsed {
+		if a.Attr.Type&^unix.NLA_F_NESTED == kind {
+			return a.Value
 		}
 	}
-	return 0, false
+	return nil
 }

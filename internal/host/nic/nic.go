@@ -3,24 +3,38 @@ package nic
 
 import (
 	"cmp"
+	"encoding/binary"
 	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
 // Driver returns the name of an interface's driver.
 func Driver(name string) string {
-	driver := "unknown"
+	driver, _, _ := driverInfo(name)
+	return driver
+}
+
+// driverInfo is `ethtool -i`.
+func driverInfo(name string) (driver, version, busAddress string) {
+	info := new(unix.EthtoolDrvinfo)
 	_ = withSocket(func(fd int) error { // a driver need not say
-		info, err := unix.IoctlGetEthtoolDrvinfo(fd, name)
+		answer, err := unix.IoctlGetEthtoolDrvinfo(fd, name)
 		if err == nil {
-			driver = cmp.Or(unix.ByteSliceToString(info.Driver[:]), driver)
+			info = answer
 		}
 		return err
 	})
-	return driver
+	text := unix.ByteSliceToString
+	return cmp.Or(text(info.Driver[:]), "unknown"), text(info.Version[:]), text(info.Bus_info[:])
 }
 
 // Queues returns the number of receive queues in use.
@@ -32,11 +46,53 @@ func Queues(ifindex int) (int, error) {
 	return queuesOf(iface), nil
 }
 
+// queuesOf falls back on the number that the driver has allocated, which may be more than it uses.
 func queuesOf(iface netlink.Link) int {
-	if used, _ := Channels(iface.Attrs().Name); used > 0 {
-		return used
+	used, _ := Channels(iface.Attrs().Name)
+	return cmp.Or(used, queuesInSysfs(iface.Attrs()), iface.Attrs().NumRxQueues, 1)
+}
+
+// queuesInSysfs returns 0 if /sys shows another network namespace's interfaces.
+func queuesInSysfs(attrs *netlink.LinkAttrs) int {
+	directory := filepath.Join("/sys/class/net", attrs.Name)
+	for file, want := range map[string]string{"ifindex": strconv.Itoa(attrs.Index), "address": attrs.HardwareAddr.String()} {
+		got, err := os.ReadFile(filepath.Join(directory, file))
+		if err != nil || strings.TrimSpace(string(got)) != want {
+			return 0
+		}
 	}
-	return max(iface.Attrs().NumRxQueues, 1)
+	queues, _ := os.ReadDir(filepath.Join(directory, "queues")) // then it has none
+	return len(slices.DeleteFunc(queues, func(q os.DirEntry) bool { return !strings.HasPrefix(q.Name(), "rx-") }))
+}
+
+// Received returns how many packets an interface has counted in.
+func Received(iface netlink.Link) uint64 {
+	if statistics := iface.Attrs().Statistics; statistics != nil {
+		return statistics.RxPackets
+	}
+	return 0
+}
+
+// Filters returns an interface's tc filters in one direction. One that is gone has none.
+func Filters(ifindex int, direction uint32) ([]netlink.Filter, error) {
+	return netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}, direction)
+}
+
+// maxMTU returns the most that a device takes, or 0.
+func maxMTU(ifindex int) int {
+	request := nl.NewNetlinkRequest(unix.RTM_GETLINK, unix.NLM_F_ACK)
+	header := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	header.Index = int32(ifindex)
+	request.AddData(header)
+	replies, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWLINK)
+	if err != nil || len(replies) == 0 {
+		return 0
+	}
+	raw := Attribute(replies[0][header.Len():], unix.IFLA_MAX_MTU)
+	if len(raw) != 4 {
+		return 0
+	}
+	return int(binary.NativeEndian.Uint32(raw))
 }
 
 // Channels returns how many receive queues the driver says it uses and could use.
@@ -53,6 +109,15 @@ func Channels(name string) (used, most int) {
 func Offloads(name string) (on map[string]bool) {
 	withEthtool(func(tool *ethtool.Ethtool) { on, _ = tool.Features(name) })
 	return on
+}
+
+// stuckOn reports whether one of those is on, and cannot be turned off.
+func stuckOn(name, feature string) (stuck bool) {
+	withEthtool(func(tool *ethtool.Ethtool) {
+		states, _ := tool.FeaturesWithState(name)
+		stuck = states[feature].Active && !states[feature].Available
+	})
+	return stuck
 }
 
 // privateFlag reports whether one of `ethtool --show-priv-flags` is on.
@@ -90,23 +155,6 @@ func WithEthtool(f func(*ethtool.Ethtool) error) error {
 func growStack(index int) byte {
 	var room [16 << 10]byte
 	return room[index]
-}
-
-// NativeObstacle says why replies would be lost in native mode although the
-// driver would take the program, or "".
-func NativeObstacle(iface netlink.Link) string {
-	if iface.Type() != "veth" {
-		return ""
-	}
-	// A veth reports that it can transmit XDP frames when its peer can take them.
-	features, known := XDPFeatures(iface.Attrs().Index)
-	switch {
-	case !known:
-		return "a veth loses native replies unless its peer has GRO or an XDP program, and this kernel cannot tell; if it has, use --xdp-mode native"
-	case features&FeatureTransmit == 0:
-		return "a veth loses native replies unless its peer has GRO or an XDP program; run `ethtool -K PEER gro on` where the peer is"
-	}
-	return ""
 }
 
 // RingSize returns how many buffers each receive queue holds.

@@ -35,6 +35,18 @@ func TestZeroCopyIsRefusedWhereItWouldHarm(t *testing.T) {
 	}
 }
 
+func nativeRow(q Quirks) []string {
+	switch {
+	case q.condition != nil:
+		return []string{"native, if " + q.condition.text}
+	case q.NativeIsSound:
+		return []string{"native"}
+	case q.NativeFault != "":
+		return []string{"tc: in native mode it " + q.NativeFault}
+	}
+	return nil
+}
+
 func attachingRow(q Quirks) []string {
 	var limits []string
 	if q.MaxMTU != 0 {
@@ -72,7 +84,7 @@ func TestTheManualHasTheSameQuirks(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, row := range []func(Quirks) []string{attachingRow, stampingRow} {
+	for _, row := range []func(Quirks) []string{nativeRow, attachingRow, stampingRow} {
 		table := "---|\n"
 		for _, q := range quirks {
 			if cells := row(q); cmp.Or(cells...) != "" {

@@ -13,10 +13,15 @@ import (
 // ErrMissing means that an interface does not exist.
 var ErrMissing = errors.New("no such interface")
 
-// ErrNotEthernet means that XDP cannot serve an interface.
-var ErrNotEthernet = errors.New("not an Ethernet interface")
+// ErrNotEthernet means that the program cannot serve an interface.
+var ErrNotEthernet = errors.New("not an Ethernet interface or a point-to-point tunnel")
 
-// Resolve returns the Ethernet interfaces that some names stand for, each once.
+// IsTunnel reports whether an interface's packets have no link-layer header, and one place to go.
+func IsTunnel(iface netlink.Link) bool {
+	return iface.Attrs().EncapType != "ether" && iface.Attrs().Flags&net.FlagPointToPoint != 0
+}
+
+// Resolve returns the interfaces that some names stand for, each once.
 func Resolve(names []string) (interfaces []netlink.Link, err error) {
 	for _, name := range names {
 		members, err := Members(name)
@@ -27,7 +32,7 @@ func Resolve(names []string) (interfaces []netlink.Link, err error) {
 			return nil, fmt.Errorf("%s: the bond has no members: %w", name, ErrMissing)
 		}
 		for _, iface := range members {
-			if iface.Attrs().EncapType != "ether" {
+			if iface.Attrs().EncapType != "ether" && !IsTunnel(iface) {
 				return nil, fmt.Errorf("%s: %w; leave it out, and the UDP socket or the time daemon serves it", name, ErrNotEthernet)
 			}
 			if !slices.ContainsFunc(interfaces, func(l netlink.Link) bool { return l.Attrs().Index == iface.Attrs().Index }) {

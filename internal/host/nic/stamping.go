@@ -39,7 +39,7 @@ func ReadStamping(iface netlink.Link) (s Stamping) {
 	name, index := iface.Attrs().Name, iface.Attrs().Index
 	q, info := QuirksOf(card(iface).Attrs().Name), stampingInfo(name)
 	// A stacked device may not say what the one below it does.
-	s.NoSoftwareTX = iface.Type() == "device" && info != nil && info.So_timestamping&unix.SOF_TIMESTAMPING_TX_SOFTWARE == 0
+	s.NoSoftwareTX = IsTunnel(iface) || iface.Type() == "device" && info != nil && info.So_timestamping&unix.SOF_TIMESTAMPING_TX_SOFTWARE == 0
 	s.Device = clockDevice(info)
 	s.RXObstacle = metadataObstacle(index, q)
 	s.Bindable = s.RXObstacle == "" && (s.Device != "" || q.RXStamps)
@@ -55,7 +55,8 @@ func ReadStamping(iface netlink.Link) (s Stamping) {
 		settings = new(unix.HwTstampConfig)
 	}
 
-	if info.Tx_types&(1<<unix.HWTSTAMP_TX_ON) == 0 {
+	// Without its licence for them, sfc offers the first and drops each packet that asks.
+	if info.Tx_types&(1<<unix.HWTSTAMP_TX_ON) == 0 || info.So_timestamping&unix.SOF_TIMESTAMPING_TX_HARDWARE == 0 {
 		s.TXObstacle = "the NIC does not stamp what it sends"
 	}
 	switch {

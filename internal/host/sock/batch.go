@@ -3,6 +3,7 @@
 package sock
 
 import (
+	"math/bits"
 	"net/netip"
 	"unsafe"
 
@@ -116,6 +117,7 @@ func (in *Inbox) receive(fd int, flags uintptr) ([]Message, unix.Errno) {
 type Outbox struct {
 	headers []mmsghdr
 	iovs    []unix.Iovec
+	to      unix.RawSockaddrLinklayer
 }
 
 // NewOutbox makes room for count frames.
@@ -141,4 +143,16 @@ func (out *Outbox) Send(fd int, frames [][]byte) int {
 		return 0
 	}
 	return int(n)
+}
+
+// SendIP sends one IP packet on a device that has no link-layer header, and reports whether it went.
+func (out *Outbox) SendIP(fd, ifindex int, packet []byte) bool {
+	protocol := uint16(unix.ETH_P_IP)
+	if packet[0]>>4 == 6 {
+		protocol = unix.ETH_P_IPV6
+	}
+	out.to = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: bits.ReverseBytes16(protocol), Ifindex: int32(ifindex)}
+	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(&packet[0])), uintptr(len(packet)),
+		unix.MSG_DONTWAIT, uintptr(unsafe.Pointer(&out.to)), unix.SizeofSockaddrLinklayer)
+	return errno == 0
 }

@@ -63,13 +63,13 @@ func (d *Datagram) Parse(frame []byte) bpf.Reason {
 }
 
 // SentPayload returns what follows the UDP header in the start of a packet that
-// we sent, or nil. On a tunnel, that has no link-layer header.
-func SentPayload(start []byte) []byte {
+// we sent, or nil, and its source port. On a tunnel, that has no link-layer header.
+func SentPayload(start []byte) (payload []byte, port uint16) {
 	var d Datagram
 	if d.findInEthernet(start) != bpf.None && d.findInIP(start, 0, len(start) > 0 && start[0]>>4 == 6) != bpf.None {
-		return nil
+		return nil, 0
 	}
-	return start[d.udp+udpLen:]
+	return start[d.udp+udpLen:], d.SourcePort()
 }
 
 // lengthByIP returns how much follows the IP header, by that header's word.

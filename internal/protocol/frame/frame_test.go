@@ -42,7 +42,7 @@ func TestSentPayloadNeedsOnlyAPacketsStart(t *testing.T) {
 	for _, p := range packets() {
 		start := p.Frame()[:p.UDPOffset()+8+48]
 		for _, packet := range [][]byte{start, start[p.IPOffset():]} {
-			if got := frame.SentPayload(packet); !bytes.Equal(got, p.Payload[:48]) {
+			if got, port := frame.SentPayload(packet); !bytes.Equal(got, p.Payload[:48]) || port != p.From.Port() {
 				t.Errorf("%x gives %x", packet, got)
 			}
 		}

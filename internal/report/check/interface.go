@@ -6,7 +6,6 @@ import (
 	"net"
 
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 
 	"xdpntp/internal/config"
 	"xdpntp/internal/host/hostaddr"
@@ -23,14 +22,14 @@ func inspect(iface netlink.Link, c *config.Config) []Finding {
 	if attrs.Flags&net.FlagUp == 0 {
 		findings = append(findings, Finding{Topic: "link", Result: Limited, Detail: "it is down", Fix: "ip link set " + text.ShellWord(attrs.Name) + " up"})
 	}
-	mode := native(iface, attached)
-	findings = append(findings, mode)
+	mode, finding := expectMode(iface, c)
+	findings = append(findings, finding)
 	findings = append(findings, costs(iface)...)
-	findings = append(findings, settings(iface)...)
+	findings = append(findings, settings(iface, mode)...)
 	if c.ZeroCopy {
-		findings = append(findings, zeroCopy(iface, mode.Result == OK))
+		findings = append(findings, zeroCopy(iface, mode == loader.Native))
 	}
-	return append(findings, timestamps(iface, mode.Result == OK, c.ZeroCopy)...)
+	return append(findings, timestamps(iface, mode == loader.Native, c.ZeroCopy)...)
 }
 
 // costs says what attaching, detaching and upgrading do to the card in native mode.
@@ -66,34 +65,44 @@ func zeroCopy(iface netlink.Link, native bool) Finding {
 	return f
 }
 
-func native(iface netlink.Link, attached bool) Finding {
-	driver := nic.Driver(iface.Attrs().Name)
-	f := Finding{Topic: "xdp_mode", Result: Limited}
-	features, known := nic.XDPFeatures(iface.Attrs().Index)
-	risk := nic.ClockAtRisk(iface)
-	switch obstacle := nic.NativeObstacle(iface); {
-	case attached && iface.Attrs().Xdp.AttachMode == nl.XDP_ATTACHED_DRV:
-		f.Result, f.Detail = OK, "the program runs in native mode"
-	case risk != "":
-		f.Detail = "generic: " + risk + "; " + nic.NativeRemedy
-	case obstacle != "":
-		f.Detail = "generic: " + obstacle
-	case !known:
-		f.Detail = fmt.Sprintf("kernels before 6.3 do not say whether the %s driver has native XDP; `serve` tries it, then generic", driver)
-	case features&nic.FeatureNative == 0:
-		f.Detail = fmt.Sprintf("generic, which is slower: the %s driver has no native XDP as it is configured", driver)
-	default:
-		f.Result, f.Detail = OK, fmt.Sprintf("the %s driver has native XDP", driver)
+// expectMode says which mode the program is in, or would be attached in.
+func expectMode(iface netlink.Link, c *config.Config) (loader.Mode, Finding) {
+	finding := func(result, detail string) Finding { return Finding{Topic: "xdp_mode", Result: result, Detail: detail} }
+	asked := loader.Mode(c.XDPMode)
+	mode, reason := loader.ProbeMode(iface.Attrs().Index, c.PinDir)
+	switch {
+	case mode == loader.Native && nic.NativeFault(iface) != "":
+		return mode, finding(Limited, "native, although "+nic.NativeFault(iface))
+	case mode != "" && reason != "":
+		return mode, finding(Limited, fmt.Sprintf("%s: %s", mode, reason))
+	case mode != "":
+		return mode, finding(OK, fmt.Sprintf("the program runs in %s mode", mode))
+	case asked == loader.Auto || asked == config.ModeOff:
+		reason = loader.Fallback(iface)
+		if reason != "" {
+			return loader.TC, finding(Limited, "tc: "+reason)
+		}
+		return loader.Native, finding(OK, fmt.Sprintf("the %s driver's native XDP is known to work", nic.Driver(iface.Attrs().Name)))
 	}
-	return f
+	warning, err := loader.Weigh(iface, asked)
+	switch {
+	case err != nil:
+		return asked, finding(Blocked, err.Error())
+	case warning != "":
+		return asked, finding(Limited, warning)
+	}
+	return asked, finding(OK, fmt.Sprintf("%s, as asked", asked))
 }
 
 // settings finds those that are known to get in the way.
-func settings(iface netlink.Link) (findings []Finding) {
+func settings(iface netlink.Link, mode loader.Mode) (findings []Finding) {
 	attrs := iface.Attrs()
 	name, q, offloads := text.ShellWord(attrs.Name), nic.QuirksOf(attrs.Name), nic.Offloads(attrs.Name)
 	add := func(topic, detail, fix string) {
 		findings = append(findings, Finding{Topic: topic, Result: Limited, Detail: detail, Fix: fix})
+	}
+	if !q.NativeIsSound && mode == loader.TC {
+		return nil // nothing that follows would change that
 	}
 	if features, known := nic.XDPFeatures(attrs.Index); attrs.MTU > cmp.Or(q.MaxMTU, nic.DefaultMaxMTU) && (!known || features&nic.FeatureFrags == 0) {
 		add("mtu", fmt.Sprintf("MTU %d may be more than the %s driver takes in native mode", attrs.MTU, q.Name), "ip link set "+name+" mtu 1500")
@@ -105,7 +114,7 @@ func settings(iface netlink.Link) (findings []Finding) {
 		fix := "ethtool -L " + name + " " + fmt.Sprintf(q.HalfQueues, max(most/2, 1))
 		add("queues", fmt.Sprintf("the %s driver keeps half of its %d queues for XDP", q.Name, most), fix)
 	}
-	if host, err := hostaddr.Read(); err == nil && host.HasVLANs(attrs.Index) && offloads["rx-vlan-hw-parse"] {
+	if host, err := hostaddr.Read(); err == nil && mode != loader.TC && host.HasVLANs(attrs.Index) && offloads["rx-vlan-hw-parse"] {
 		add("vlan", "the NIC strips VLAN tags, so requests on VLANs pass to the host", "ethtool -K "+name+" rxvlan off")
 	}
 	return findings

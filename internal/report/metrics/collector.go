@@ -29,10 +29,11 @@ var (
 
 	healthy        = describe("healthy", "1 while synchronised time is being served.")
 	interfaceInfo  = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps", "tx_by")
-	workers        = describe("workers", "AF_XDP workers that are running.", "interface")
-	missingWorkers = describe("workers_missing", "Receive queues that have no AF_XDP worker.", "interface")
+	workers        = describe("workers", "Workers that are running.", "interface")
+	missingWorkers = describe("workers_missing", "Receive queues that have no worker.", "interface")
 	served         = describe("interface_served", "1 if a configured interface has the program, and 0 if not.", "interface")
 	linkUp         = describe("interface_link_up", "1 if a served interface has carrier.", "interface")
+	unseen         = describe("interface_unseen_packets", "Packets that an interface has received since the program stopped seeing any; 0 while it runs.", "interface")
 	buildInfo      = describe("build_info", "Which xdpntp this is.", "version", "commit", "go_version")
 	reloadOK       = describe("reload_successful", "0 if the last reload was refused, so that older settings are in force.")
 	reloadedAt     = describe("reload_success_timestamp_seconds", "When the settings in force were read.")
@@ -89,6 +90,7 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	for _, i := range report.Interfaces {
 		s.gauge(served, 1, i.Name)
 		s.gauge(linkUp, number(i.LinkUp), i.Name)
+		s.gauge(unseen, float64(i.Unseen), i.Name)
 		s.gauge(interfaceInfo, 1, i.Name, i.Mode, i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy)
 		s.gauge(workers, float64(i.Workers), i.Name)
 		s.gauge(missingWorkers, float64(i.MissingWorkers), i.Name)

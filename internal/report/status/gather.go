@@ -17,23 +17,28 @@ import (
 // Path is where a daemon serves its report.
 const Path = "/status"
 
-// Gather reads the pins, which need no daemon, and asks the daemon at an
-// address for what only it knows. With no daemon it reads them twice, for the rate.
+// Gather reads the pins, which need no daemon, and asks the daemon at an address for what only it
+// knows. With no daemon it reads them again: for the rate, and while a program may have stopped running.
 func Gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) {
 	const apart = 100 * time.Millisecond
 	start := time.Now()
 	first, err := gather(ctx, pinDir, daemonAddress)
-	if err != nil || first.Daemon != nil || first.Packets() == 0 {
+	if err != nil || first.Daemon != nil || first.Packets() == 0 && !first.undecided() && !first.doubt() {
 		return first, err
 	}
-	time.Sleep(apart)
-	elapsed := time.Since(start)
-	report, err := gather(ctx, pinDir, "")
-	if err != nil {
-		return nil, err
+	for doubt := first.doubt(); ; {
+		time.Sleep(apart)
+		elapsed := time.Since(start)
+		report, err := gather(ctx, pinDir, "")
+		if err != nil {
+			return nil, err
+		}
+		report.Rate = float64(max(report.Packets(), first.Packets())-first.Packets()) / elapsed.Seconds()
+		doubt = doubt && elapsed < doubtPatience && report.silentSince(first)
+		if !doubt && !report.undecided() || elapsed > unseenPatience || ctx.Err() != nil {
+			return report, nil
+		}
 	}
-	first.Rate = float64(max(report.Packets(), first.Packets())-first.Packets()) / elapsed.Seconds()
-	return first, nil
 }
 
 func gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) {

@@ -26,8 +26,9 @@ func (r *Report) Conclude() {
 
 // problem says why clients get no synchronised time, or "".
 func (r *Report) problem() string {
-	serves := func(i Interface) bool { return i.LinkUp && !i.Idle && i.Clock.State == Synchronised }
+	serves := func(i Interface) bool { return i.LinkUp && !i.Idle && !i.dead() && i.Clock.State == Synchronised }
 	byXDP := slices.ContainsFunc(r.Interfaces, serves)
+	deaf := slices.IndexFunc(r.Interfaces, func(i Interface) bool { return i.dead() })
 	switch {
 	case r.Clock == nil:
 		return "no interface is being served"
@@ -39,6 +40,8 @@ func (r *Report) problem() string {
 		return fmt.Sprintf("the clock is %s (%s): %s", r.Clock.State, r.Clock.Condition, r.Clock.Detail)
 	case len(r.Interfaces) > 0 && !slices.ContainsFunc(r.Interfaces, func(i Interface) bool { return i.LinkUp }):
 		return "every interface's link is down"
+	case r.Socket == nil && deaf >= 0:
+		return r.Interfaces[deaf].describeUnseen()
 	case r.Socket == nil, len(r.Interfaces) == 0 && r.Daemon.lacksEveryInterface():
 		return "no interface is being served"
 	}
@@ -61,6 +64,9 @@ func (r *Report) warnings() (warnings []string) {
 	for _, i := range r.Interfaces {
 		if !i.LinkUp {
 			warn(i.Name + "'s link is down")
+		}
+		if i.Unseen > 0 && i.describeUnseen() != r.Problem {
+			warn(i.describeUnseen())
 		}
 	}
 	if r.Daemon == nil {

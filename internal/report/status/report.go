@@ -7,7 +7,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/clock"
-	"xdpntp/internal/host/nic"
 	"xdpntp/internal/host/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/loader"
@@ -53,9 +52,13 @@ type Interface struct {
 	// Persistent means that the program stays with no process running.
 	Persistent bool `json:"persistent"`
 	// Idle means that the program passes every packet. It was left attached to spare a PTP clock.
-	Idle    bool `json:"idle"`
-	Daemon  bool `json:"daemon"`
-	Workers int  `json:"workers"`
+	Idle bool `json:"idle"`
+	// Unseen is how many packets the interface has received, over some seconds in which the program
+	// has seen none. It is 0 while the program runs. Shadowed means that another program comes before it.
+	Unseen   int  `json:"unseen_packets"`
+	Shadowed bool `json:"shadowed,omitempty"`
+	Daemon   bool `json:"daemon"`
+	Workers  int  `json:"workers"`
 	// MissingWorkers is how many queues lack one.
 	MissingWorkers int `json:"missing_workers"`
 	// ZeroCopy is how many of the workers have a socket in that mode.
@@ -64,6 +67,11 @@ type Interface struct {
 	Clock      Clock      `json:"clock"`
 	XDP        Counters   `json:"xdp"`
 	AFXDP      Counters   `json:"afxdp"`
+
+	// seen is how many packets the program has seen. undecided means that it has missed the
+	// last few, and doubt that it has missed some: another look may show that it does not run.
+	seen             uint64
+	undecided, doubt bool
 }
 
 // Timestamps says where receive and transmit times come from.
@@ -163,9 +171,12 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	}
 	i := Interface{
 		Name: a.Name, Mode: string(a.Mode), ModeReason: a.ModeReason, Port: a.Maps.Port(),
-		LinkUp: !a.Here() || nic.HasCarrier(a.Ifindex), Persistent: a.Persistent, Idle: a.Maps.Idle(), Daemon: daemon,
+		LinkUp: true, Persistent: a.Persistent, Idle: a.Maps.Idle(), Daemon: daemon,
 		Timestamps: describeTimestamps(a.Maps.NICClock()),
 		Clock:      DescribeClock(a.Maps.Clock()), XDP: DescribeCounters(program), AFXDP: DescribeCounters(workers),
+	}
+	if a.Here() {
+		i.watch(a, program)
 	}
 	if daemon {
 		i.Workers = a.Maps.Workers()

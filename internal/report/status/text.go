@@ -11,6 +11,7 @@ import (
 	"xdpntp/internal/clock"
 	"xdpntp/internal/report/build"
 	"xdpntp/internal/text"
+	"xdpntp/loader"
 )
 
 // page is text that fits a terminal.
@@ -47,8 +48,8 @@ func (r *Report) Text() string {
 	}
 	r.summarise(&p)
 	for _, i := range r.Interfaces {
-		p.heading(fmt.Sprintf("%s: %s XDP, port %d", i.Name, i.Mode, i.Port))
-		p.row("why generic", i.ModeReason)
+		p.heading(fmt.Sprintf("%s: %s, port %d", i.Name, i.hook(), i.Port))
+		p.row("why "+i.Mode, i.ModeReason)
 		p.row("process", i.process())
 		if i.ZeroCopy > 0 {
 			p.row("zero-copy", fmt.Sprintf("%d of the workers", i.ZeroCopy))
@@ -134,6 +135,13 @@ func (p *Policy) limits() string {
 		parts = append(parts, "modes 6 and 7 are dropped")
 	}
 	return cmp.Or(strings.Join(parts, "; "), "none")
+}
+
+func (i *Interface) hook() string {
+	if i.Mode == string(loader.TC) {
+		return "tc hook"
+	}
+	return i.Mode + " XDP"
 }
 
 func (i *Interface) process() string {

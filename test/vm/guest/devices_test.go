@@ -23,8 +23,8 @@ import (
 	"xdpntp/test/lab"
 )
 
-// hubs are the pairs of cards that test/vm gives the guest, by the server's driver.
-var hubs = map[string]byte{"virtio_net": 0, "e1000e": 1, "igb": 2}
+// hubs are the pairs of cards that test/vm gives the guest, by the server's driver or its kind of virtio.
+var hubs = map[string]byte{"virtio_net": 0, "e1000e": 1, "igb": 2, "vmxnet3": 3, "big packets": 4, "fixed offloads": 5}
 
 // wireOf gives a server the emulated card with a driver, and a client the card opposite.
 func wireOf(l *lab.Lab, driver string) *lab.Wire {
@@ -94,7 +94,7 @@ func TestVeth(t *testing.T) {
 	daemon := w.Serve()
 	want := "native"
 	if oldKernel() {
-		want = "generic"
+		want = "tc"
 		expect.Contains(t, daemon.Output(), "this kernel cannot tell", "--xdp-mode native")
 	}
 	if i := checkMainJob(t, w); i.Mode != want {
@@ -122,8 +122,8 @@ func TestVirtioNet(t *testing.T) {
 func TestE1000e(t *testing.T) {
 	w := wireOf(lab.New(t), "e1000e")
 	expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("check", "-i", w.Name)...), "limited  nic0 xdp_mode", "does not keep pace")
-	expect.Contains(t, w.Serve().Output(), "fell back to generic", "the e1000e driver", "using software timestamps", "does not keep pace")
-	if i := checkMainJob(t, w); i.Mode != "generic" || i.Timestamps.TX != "software" || i.AFXDP.Events["tx_stamp_software"] == 0 {
+	expect.Contains(t, w.Serve().Output(), "fell back to tc", "the e1000e driver", "using software timestamps", "does not keep pace")
+	if i := checkMainJob(t, w); i.Mode != "tc" || i.Timestamps.TX != "software" || i.AFXDP.Events["tx_stamp_software"] == 0 {
 		t.Errorf("status: %+v", i)
 	}
 }
@@ -137,13 +137,17 @@ func TestVLAN(t *testing.T) {
 
 	t.Run("on the VLAN device", func(t *testing.T) {
 		defer w.Serve().Stop()
-		if i := checkMainJob(t, w); i.Mode != "generic" {
+		if i := checkMainJob(t, w); i.Mode != "tc" {
 			t.Errorf("mode %s", i.Mode)
 		}
 	})
+	t.Run("on its parent, at the tc hook", func(t *testing.T) {
+		defer trunk.Serve("--xdp-mode", "tc", "--socket=false").Stop()
+		checkMainJob(t, w)
+	})
 	defer trunk.Serve("--xdp-mode", "native").Stop()
 	t.Run("on its parent, with tags stripped", func(t *testing.T) {
-		expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("check", "-i", trunk.Name)...), "run: ethtool -K veth0 rxvlan off")
+		expect.Contains(t, w.Server.MustRun(w.Server.Xdpntp("check", "-i", trunk.Name, "--xdp-mode", "native")...), "run: ethtool -K veth0 rxvlan off")
 		expect.Serves(t, w.Client, w.Addresses()...)
 		if i := w.Server.Status().Interfaces[0]; i.XDP.Passed["vlan_stripped"] == 0 || i.XDP.Responses.Basic.Total() != 0 {
 			t.Errorf("status: %+v", i)

@@ -44,6 +44,9 @@ func newSimulated(t *testing.T, quirks string) *simulated {
 	l.Must(loadModule("/simnic.ko", quirks))
 	t.Cleanup(func() { l.Eventually(func() error { return unix.DeleteModule("simnic", 0) }) })
 	w := wireBetween(l, func(card *netlink.LinkAttrs, end byte) bool { return card.Name == fmt.Sprint("sim", end) })
+	if !strings.Contains(quirks, "poses_as") { // auto trusts no driver that it does not know
+		w.Server.Mode = "native"
+	}
 	return &simulated{Wire: w, t: t}
 }
 

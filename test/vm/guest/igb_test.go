@@ -197,7 +197,7 @@ func TestIGBBesidePtp4l(t *testing.T) {
 	before := ptp4l.Output()
 
 	daemon := w.Serve()
-	expect.Contains(t, daemon.Output(), "fell back to generic", "ptp4l uses /dev/ptp", "using software timestamps", "ptp4l uses its clock")
+	expect.Contains(t, daemon.Output(), "fell back to tc", "ptp4l uses /dev/ptp", "using software timestamps", "ptp4l uses its clock")
 	checkMainJob(t, w)
 	b := newBurster(w, 64)
 	for range 10 {

@@ -62,10 +62,10 @@ func detach(w *lab.Wire, args ...string) string {
 func checkAClockInUseIsSpared(t *testing.T, w *lab.Wire) {
 	clock := openClock(w)
 	clock.setAhead(taiOffset)
-	expect.Contains(t, check(w), "limited  nic0 xdp_mode: generic: init uses /dev/ptp", "limited  nic0 ptp_clock")
+	expect.Contains(t, check(w), "limited  nic0 xdp_mode: tc: init uses /dev/ptp", "limited  nic0 ptp_clock")
 	daemon := w.Serve()
-	expect.Contains(t, daemon.Output(), "fell back to generic", "attach before the time daemon starts")
-	if i := checkMainJob(t, w); i.Mode != "generic" {
+	expect.Contains(t, daemon.Output(), "fell back to tc", "attach before the time daemon starts")
+	if i := checkMainJob(t, w); i.Mode != "tc" {
 		t.Errorf("mode %s", i.Mode)
 	}
 	clock.checkAhead(t, taiOffset, "after serve")
@@ -112,7 +112,7 @@ func TestSimulatedPTPClock(t *testing.T) {
 		s := newSimulated(t, igb)
 		pin := strings.Replace(clockPath(s.Wire), "/dev", "/sys/class/ptp", 1) + "/pins/SDP0"
 		s.Server.Must(os.WriteFile(pin, []byte("1 0"), 0))
-		expect.Contains(t, s.Attach(), "generic mode", "has a PPS pin set up")
+		expect.Contains(t, s.Attach(), "tc mode", "has a PPS pin set up")
 		detach(s.Wire)
 		function, err := os.ReadFile(pin)
 		if string(function) != "1 0\n" {
@@ -124,12 +124,12 @@ func TestSimulatedPTPClock(t *testing.T) {
 		clock := openClock(s.Wire)
 		clock.setAhead(taiOffset)
 		clock.Close()
-		expect.Contains(t, s.Attach(), "generic mode", "has been set to TAI")
+		expect.Contains(t, s.Attach(), "tc mode", "has been set to TAI")
 	})
 	t.Run("seen from a container", func(t *testing.T) {
 		s := newSimulated(t, igb)
 		inside := []string{s.Server.Tool("bin/unshare"), "--pid", "--fork", "--mount-proc"}
-		expect.Contains(t, s.Server.MustRun(append(inside, s.Server.Xdpntp("attach", "-i", s.Name, "--source", "local")...)...), "generic mode", "cannot see who uses")
+		expect.Contains(t, s.Server.MustRun(append(inside, s.Server.Xdpntp("attach", "-i", s.Name, "--source", "local")...)...), "tc mode", "cannot see who uses")
 	})
 	t.Run("that the operator gives up", func(t *testing.T) {
 		s := newSimulated(t, igb)

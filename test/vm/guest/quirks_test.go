@@ -114,7 +114,7 @@ func TestSimulatedZeroCopy(t *testing.T) {
 func TestSimulatedCardIsResetOnlyForANewProgram(t *testing.T) {
 	s := newSimulated(t, "swap_resets=1 poses_as=igc")
 	expect.Contains(t, check(s.Wire), "limited  nic0 upgrade: on igc", "resets the card")
-	s.Server.MustRun(s.LastRelease("attach")...)
+	s.Server.MustRun(s.Released(lab.LastRelease, "attach")...)
 	expect.Contains(t, s.Attach(), "the program was replaced", "resets the card")
 	id, resets := expect.ProgramID(s.Server, s.Name), s.count("resets")
 
@@ -188,7 +188,7 @@ func TestSimulatedTimestampQuirks(t *testing.T) {
 		})
 		waitForStatus(s.Wire, func(i status.Interface) bool { return i.Timestamps.RX == "hardware" })
 	})
-	for quirks, reason := range map[string]string{"in_phy=1": "the PHY's", "stamping_resets=1 poses_as=mlx4_en": "restarts the port"} {
+	for quirks, reason := range map[string]string{"in_phy=1": "the PHY's", "stamping_resets=1 poses_as=mlx4_en": "restarts the port", "no_tx_licence=1 poses_as=sfc": "does not stamp what it sends"} {
 		t.Run(quirks, func(t *testing.T) {
 			s := newSimulated(t, quirks)
 			expect.Contains(t, check(s.Wire), "limited  nic0 tx_timestamps", reason)

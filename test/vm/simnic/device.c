@@ -164,8 +164,9 @@ static const struct net_device_ops device_ops = {
 
 static int sim_ts_info(struct net_device *dev, struct kernel_ethtool_ts_info *info)
 {
-	info->so_timestamping = SOF_TIMESTAMPING_TX_HARDWARE | SOF_TIMESTAMPING_RX_HARDWARE |
-				SOF_TIMESTAMPING_RAW_HARDWARE;
+	info->so_timestamping = SOF_TIMESTAMPING_RX_HARDWARE | SOF_TIMESTAMPING_RAW_HARDWARE;
+	if (!no_tx_licence)
+		info->so_timestamping |= SOF_TIMESTAMPING_TX_HARDWARE;
 	if (!no_software_tx)
 		info->so_timestamping |= SOF_TIMESTAMPING_TX_SOFTWARE;
 	info->phc_index = clock_when_up && !netif_running(dev) ? -1 : phc_index();
@@ -253,6 +254,7 @@ static struct net_device *make_device(void)
 	dev->ethtool_ops = &ethtool_ops;
 	dev->xdp_features = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_REDIRECT | NETDEV_XDP_ACT_RX_SG;
 	dev->max_mtu = 9000;
+	dev->features = dev->hw_features = has_lro ? NETIF_F_LRO : 0;
 	netif_carrier_off(dev);
 	if (!no_rx_in_xdp)
 		dev->xdp_metadata_ops = &receive_metadata_ops;

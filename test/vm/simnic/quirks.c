@@ -33,6 +33,9 @@ SWITCH(attach_sets_clock, "attach and detach set the clock to system time, and s
 SWITCH(attach_removes_clock, "attach and detach replace the clock with a new one (ixgbe)");
 SWITCH(zero_copy_tx_crashes, "XDP_TX from a zero-copy queue counts as a crash (stmmac)");
 SWITCH(pool_needs_carrier, "a zero-copy bind without carrier counts as a crash (stmmac)");
+SWITCH(ignores_program, "take an XDP program and never run it");
+SWITCH(has_lro, "LRO is on, and can be turned off");
+SWITCH(no_tx_licence, "offer HWTSTAMP_TX_ON, but no hardware transmit timestamps (sfc)");
 static bool no_bound_fragments;
 module_param(no_bound_fragments, bool, 0444);
 MODULE_PARM_DESC(no_bound_fragments, "refuse a program that is both device-bound and xdp.frags (Linux 6.3 to 6.6)");

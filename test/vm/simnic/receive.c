@@ -34,6 +34,7 @@ static bool run(struct port *port, struct stamped_buff *buff, const struct frame
 	struct sk_buff *skb;
 	u32 action;
 
+	DEV_STATS_INC(port->dev, rx_packets);
 	memcpy(start_of(xdp), frame->data, frame->len);
 	buff->stamp = frame->stamp;
 	if (no_metadata || no_headroom)
@@ -41,7 +42,7 @@ static bool run(struct port *port, struct stamped_buff *buff, const struct frame
 
 	guard(rcu)();
 	program = rcu_dereference(port->program);
-	action = program ? bpf_prog_run_xdp(program, xdp) : XDP_PASS;
+	action = program && !ignores_program ? bpf_prog_run_xdp(program, xdp) : XDP_PASS;
 	/* mlx5 has crashed when a program changed the fragments. */
 	WARN_ON(scattered && (xdp->data != xdp->data_end || xdp_get_buff_len(xdp) != frame->len));
 	switch (action) {

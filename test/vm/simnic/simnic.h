@@ -19,7 +19,7 @@
 extern bool no_zero_copy, no_rx_in_xdp, ptp_only, clock_when_up, batch_stamp, no_metadata, precise;
 extern bool no_headroom, no_linear_data, no_software_tx, shared_rx, in_phy, rounds_buffers;
 extern bool swap_resets, stamping_resets, attach_sets_clock, attach_removes_clock;
-extern bool zero_copy_tx_crashes, pool_needs_carrier;
+extern bool zero_copy_tx_crashes, pool_needs_carrier, ignores_program, has_lro, no_tx_licence;
 extern unsigned int stamp_slots, ring_size, lose_every, delay_ms, skew_every;
 extern char *poses_as;
 /* The harm that has been done, for tests to read. */

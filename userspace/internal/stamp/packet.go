@@ -3,6 +3,7 @@ package stamp
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -33,8 +34,22 @@ const (
 	Hardware Kind = unix.SOF_TIMESTAMPING_TX_HARDWARE | unix.SOF_TIMESTAMPING_OPT_TX_SWHW
 )
 
-// NewPacketSocket opens a transmitter for up to batch frames at a time.
-func NewPacketSocket(ifindex, batch int, kind Kind) (Transmitter, error) {
+// ethernetPath sends each frame as it is, by the way that its request came.
+type ethernetPath struct{ ifindex int }
+
+func (p ethernetPath) Patience() time.Duration { return ringPatience }
+
+func (p ethernetPath) HardwareObstacle() error { return nil }
+
+func (p ethernetPath) Open(batch int, kind Kind) (Transmitter, error) {
+	socket, err := openPacketSocket(p.ifindex, batch, kind)
+	if err != nil {
+		return nil, err
+	}
+	return socket, nil
+}
+
+func openPacketSocket(ifindex, batch int, kind Kind) (*packetSocket, error) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0) // protocol 0 receives nothing
 	if err != nil {
 		return nil, fmt.Errorf("opening a packet socket (it takes CAP_NET_RAW): %w", err)

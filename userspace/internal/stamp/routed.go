@@ -3,6 +3,7 @@ package stamp
 import (
 	"errors"
 	"net/netip"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -11,8 +12,16 @@ import (
 	"xdpntp/internal/protocol/frame"
 )
 
-// routed transmits by the host's routes. A link-local reply has no route but
-// the way that its request came, and goes by the packet socket.
+// routedPath follows the host's routes. A link-local reply has no route but the way that its request came.
+type routedPath struct{ linkLocal Path }
+
+// A route that fails will not clear in a moment.
+func (routedPath) Patience() time.Duration { return 0 }
+
+func (routedPath) HardwareObstacle() error {
+	return errors.New("replies that follow the host's routes may leave by any card")
+}
+
 type routed struct {
 	Transmitter
 	// raw has a socket for IPv4, and one for IPv6 if the host has that.
@@ -20,9 +29,8 @@ type routed struct {
 	stamps []Stamp
 }
 
-// NewRouted opens a transmitter that follows the host's routes, with software timestamps at most.
-func NewRouted(ifindex, batch int, kind Kind) (Transmitter, error) {
-	direct, err := NewPacketSocket(ifindex, batch, kind)
+func (p routedPath) Open(batch int, kind Kind) (Transmitter, error) {
+	direct, err := p.linkLocal.Open(batch, kind)
 	if err != nil {
 		return nil, err
 	}

@@ -37,6 +37,8 @@ type Collector struct {
 	fd     int
 	inbox  *sock.Inbox
 	stamps []Stamp
+	// port, unless 0, is the only source port whose packets are wanted.
+	port uint16
 }
 
 // NewCollector reads up to batch stamps at a time.
@@ -50,15 +52,15 @@ func (c *Collector) Collect() (stamps []Stamp, more bool) {
 	stamps = c.stamps[:0]
 	for i := range messages {
 		control := messages[i].Control()
-		stamps = appendStamp(stamps, Stamp{Software: control.Software, Hardware: control.Hardware}, messages[i].Data())
+		stamps = appendStamp(stamps, Stamp{Software: control.Software, Hardware: control.Hardware}, messages[i].Data(), c.port)
 	}
 	return stamps, len(messages) == c.inbox.Cap()
 }
 
 // appendStamp adds a stamp for a packet as the driver saw it, if that can be read.
-func appendStamp(stamps []Stamp, s Stamp, packet []byte) []Stamp {
-	payload := frame.SentPayload(packet)
-	if len(payload) < ntp.HeaderLen {
+func appendStamp(stamps []Stamp, s Stamp, packet []byte, port uint16) []Stamp {
+	payload, from := frame.SentPayload(packet)
+	if len(payload) < ntp.HeaderLen || port != 0 && from != port {
 		return stamps
 	}
 	stamps = append(stamps, s)

@@ -24,7 +24,7 @@ const stampedAtOnce = 32
 
 // serveBatch answers the requests that are waiting, and reports whether any were.
 func (w *worker) serveBatch() bool {
-	frames := w.ring.Receive()
+	frames := w.source.Receive()
 	if len(frames) == 0 {
 		return false
 	}
@@ -39,7 +39,7 @@ func (w *worker) serveBatch() bool {
 		}
 	}
 	w.flush()
-	w.ring.Release()
+	w.source.Release()
 	w.taken += uint64(len(frames))
 	w.queue.SetTaken(w.taken)
 	w.collect()

@@ -38,10 +38,7 @@ func (out *outbox) truncate(n int) {
 	out.basic = 0
 }
 
-const (
-	maxRingWait = 10 * time.Millisecond
-	ringPause   = 100 * time.Microsecond
-)
+const ringPause = 100 * time.Microsecond
 
 // send empties an outbox, and counts what became of each reply.
 func (out *outbox) send(r *respond.Responder) {

@@ -56,11 +56,11 @@ type pacedReply struct {
 
 func (setup *interfaceSetup) newPacer(slots int) (p *pacer, err error) {
 	p = &pacer{slots: newStampSlots(slots)}
-	p.hardware.out.Transmitter, err = stamp.NewPacketSocket(setup.Ifindex, 2*slots, setup.software|stamp.Hardware)
+	p.hardware.out.Transmitter, err = setup.path.Open(2*slots, setup.software|stamp.Hardware)
 	if err != nil {
 		return nil, err
 	}
-	p.late.out.Transmitter, err = stamp.NewPacketSocket(setup.Ifindex, maxPaced, setup.software)
+	p.late.out.Transmitter, err = setup.path.Open(maxPaced, setup.software)
 	if err != nil {
 		p.hardware.out.Close()
 		return nil, err
@@ -69,7 +69,7 @@ func (setup *interfaceSetup) newPacer(slots int) (p *pacer, err error) {
 		each.State, each.Pairs, each.Counters = setup.State, setup.Maps.Pairs(), setup.Maps.WorkerCounters()
 	}
 	p.hardware.NIC = setup.Maps
-	p.late.out.patience = maxRingWait
+	p.late.out.patience = setup.path.Patience()
 	return p, nil
 }
 
@@ -114,7 +114,8 @@ func (p *pacer) tellProgram() {
 
 func (p *pacer) sendStamped(reply []byte, kind respond.ReplyKind, now time.Time) {
 	var header ntp.Header
-	header.Decode(frame.SentPayload(reply))
+	payload, _ := frame.SentPayload(reply)
+	header.Decode(payload)
 	p.slots.occupy(header.PairKey(), now)
 	p.hardware.sendOne(reply, kind)
 }

@@ -3,7 +3,6 @@ package worker
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -14,18 +13,20 @@ import (
 	"xdpntp/internal/host/nic"
 	"xdpntp/internal/host/phc"
 	"xdpntp/maps"
+	"xdpntp/userspace/internal/intake"
 	"xdpntp/userspace/internal/nicclock"
 	"xdpntp/userspace/internal/serving"
 	"xdpntp/userspace/internal/stamp"
-	"xdpntp/userspace/internal/xsk"
 )
 
-// Interface is one that has the XDP program, and how to serve it.
+// Interface is one that has the program, and how to serve it.
 type Interface struct {
 	nicclock.Options
 	Ifindex int
 	State   *serving.State
 	Clocks  *phc.Keeper
+	// AtTC means that the program is at the tc hook.
+	AtTC bool
 	// SoftwareOnly leaves the card's timestamps alone.
 	SoftwareOnly, ZeroCopy, ReplyByRoute bool
 }
@@ -34,20 +35,26 @@ type Interface struct {
 type interfaceSetup struct {
 	*Interface
 	log *slog.Logger
+	// Requests come by way, and replies leave by path.
+	way  intake.Way
+	path stamp.Path
 	// software is the kind of software transmit timestamp that the driver allows.
 	software stamp.Kind
 	// hardware is nil for software timestamps, and pacer unless the NIC takes few at a time.
 	hardware *nicclock.Follower
 	pacer    *pacer
-	// zeroCopy is Interface.ZeroCopy until that fails. zeroCopyTX means that it gives timestamps.
-	zeroCopy, zeroCopyTX bool
 }
 
 // Start gives each of an interface's queues a worker, until the context ends.
 // XDP answers for a queue that cannot have one. wait returns once all have stopped.
 func Start(ctx context.Context, i Interface, log *slog.Logger) (wait func() error, err error) {
 	i.Maps.PublishNICClock(maps.NICClock{})
-	setup, err := setUp(&i, log)
+	iface, err := netlink.LinkByIndex(i.Ifindex)
+	if err != nil {
+		log.Warn("there are no workers", "reason", err)
+		return func() error { return nil }, nil
+	}
+	setup, err := setUp(&i, iface, log)
 	if err != nil {
 		return nil, err
 	}
@@ -61,7 +68,7 @@ func Start(ctx context.Context, i Interface, log *slog.Logger) (wait func() erro
 	failed, err := setup.startWorkers(ctx, group, all)
 	if err != nil {
 		log.Warn("some queues have no worker, and are tried again; meanwhile XDP or the UDP socket answers", "reason", err)
-		setup.zeroCopy = false
+		setup.way = setup.chooseWay(iface, false, false)
 		group.Go(func() error {
 			setup.retryWorkers(ctx, group, failed)
 			return nil
@@ -104,14 +111,12 @@ func (setup *interfaceSetup) retryWorkers(ctx context.Context, group *errgroup.G
 }
 
 // setUp fails only if hardware timestamps are insisted on, and there are none.
-func setUp(i *Interface, log *slog.Logger) (*interfaceSetup, error) {
-	setup := &interfaceSetup{Interface: i, log: log, software: stamp.Software}
-	iface, err := netlink.LinkByIndex(i.Ifindex)
-	if err == nil {
-		setup.Name = iface.Attrs().Name
-		setup.chooseZeroCopy(iface)
-		err = setup.chooseTimestamps(nic.ReadStamping(iface))
-	}
+func setUp(i *Interface, iface netlink.Link, log *slog.Logger) (*interfaceSetup, error) {
+	i.Name = iface.Attrs().Name
+	setup := &interfaceSetup{Interface: i, log: log, software: stamp.Software, path: stamp.PathFor(iface, i.ReplyByRoute)}
+	offer := nic.ReadStamping(iface)
+	err := setup.chooseTimestamps(offer)
+	setup.way = setup.chooseWay(iface, i.ZeroCopy, setup.hardware != nil && offer.ZeroCopyTX)
 	switch {
 	case err != nil && i.Insist:
 		return nil, fmt.Errorf("no hardware timestamps: %w; use --timestamps auto", err)
@@ -129,8 +134,8 @@ func (setup *interfaceSetup) chooseTimestamps(offer nic.Stamping) (err error) {
 	if setup.SoftwareOnly {
 		return nil
 	}
-	if setup.ReplyByRoute {
-		return errors.New("replies that follow the host's routes may leave by any card")
+	if obstacle := setup.path.HardwareObstacle(); obstacle != nil {
+		return obstacle
 	}
 	h, err := nicclock.Open(setup.Clocks, setup.Options, &offer, setup.log)
 	if err != nil {
@@ -143,35 +148,13 @@ func (setup *interfaceSetup) chooseTimestamps(offer nic.Stamping) (err error) {
 			return err
 		}
 	}
-	setup.hardware, setup.zeroCopyTX = h, offer.ZeroCopyTX
+	setup.hardware = h
 	return nil
 }
 
-func (setup *interfaceSetup) chooseZeroCopy(iface netlink.Link) {
-	if !setup.ZeroCopy {
-		return
+func (setup *interfaceSetup) chooseWay(iface netlink.Link, zeroCopy, sends bool) intake.Way {
+	if setup.AtTC {
+		return intake.Ring{Maps: setup.Maps}
 	}
-	obstacle := nic.ZeroCopyObstacle(iface)
-	setup.zeroCopy = obstacle == ""
-	if !setup.zeroCopy {
-		setup.log.Warn("zero-copy is refused", "reason", obstacle)
-	}
-}
-
-// openQueue binds in zero-copy mode if that is wanted and works, else in copy mode.
-func (setup *interfaceSetup) openQueue(queue int) (*xsk.Socket, error) {
-	// Without carrier, stmmac fails the bind but keeps the memory, which is then freed.
-	if setup.zeroCopy && !nic.HasCarrier(setup.Ifindex) {
-		setup.zeroCopy = false
-		setup.log.Info("no zero-copy while the link has no carrier")
-	}
-	if setup.zeroCopy {
-		socket, err := xsk.OpenZeroCopy(setup.Ifindex, queue, nic.RingSize(setup.Name), setup.zeroCopyTX)
-		if err == nil {
-			return socket, nil
-		}
-		setup.zeroCopy = false
-		setup.log.Warn("zero-copy is refused", "queue", queue, "reason", err)
-	}
-	return xsk.Open(setup.Ifindex, queue)
+	return &intake.AFXDP{Maps: setup.Maps, Interface: iface, Log: setup.log, ZeroCopy: zeroCopy, Sends: sends}
 }

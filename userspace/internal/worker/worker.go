@@ -1,4 +1,4 @@
-// Package worker answers the requests that XDP hands over by AF_XDP, with one worker for each receive queue.
+// Package worker answers the requests that the program hands over, with one worker for each receive queue.
 package worker
 
 import (
@@ -9,20 +9,20 @@ import (
 	"xdpntp/internal/host/sock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
+	"xdpntp/userspace/internal/intake"
 	"xdpntp/userspace/internal/respond"
 	"xdpntp/userspace/internal/stamp"
-	"xdpntp/userspace/internal/xsk"
 )
 
-// worker answers what XDP hands over from one receive queue: interleaved and
+// worker answers what the program hands over from one receive queue: interleaved and
 // authenticated requests, and version 5's less common ones.
 type worker struct {
 	respond.Responder
-	ring  *xsk.Socket
-	queue maps.Queue
-	taken uint64
-	lost  lostRedirects
-	log   *slog.Logger
+	source intake.Source
+	queue  maps.Queue
+	taken  uint64
+	lost   lostRedirects
+	log    *slog.Logger
 
 	// stamped is for replies whose pairs were saved, and plain for the rest.
 	stamped, plain outbox
@@ -32,43 +32,35 @@ type worker struct {
 	basicSince ntp.TAI
 	// oldest is when the first request of the batch was received.
 	oldest   ntp.TAI
-	requests [xsk.Batch]handedOver
-	lookups  [2 * xsk.Batch]ntp.Timestamp
+	requests [intake.Batch]handedOver
+	lookups  [2 * intake.Batch]ntp.Timestamp
 }
 
 // newWorker has the program send a queue's interleaved requests to a worker,
 // which must be run at once.
-func (setup *interfaceSetup) newWorker(queue int) (*worker, error) {
-	socket, err := setup.openQueue(queue)
-	if err != nil {
-		return nil, err
-	}
-	w := &worker{ring: socket, pacer: setup.pacer, log: setup.log.With("queue", queue)}
+func (setup *interfaceSetup) newWorker(queue int) (w *worker, err error) {
+	w = &worker{pacer: setup.pacer, log: setup.log.With("queue", queue)}
 	kind := setup.software
 	if setup.hardware != nil && setup.pacer == nil {
 		w.NIC = setup.Maps
 		kind |= stamp.Hardware
 	}
-	open := stamp.NewPacketSocket
-	w.stamped.patience = maxRingWait
-	if setup.ReplyByRoute {
-		open = stamp.NewRouted
-		w.stamped.patience = 0 // a route that fails will not clear in a moment
-	}
-	w.plain.Transmitter, err = open(setup.Ifindex, xsk.Batch, stamp.None)
+	w.stamped.patience = setup.path.Patience()
+	w.plain.Transmitter, err = setup.path.Open(intake.Batch, stamp.None)
 	if err == nil {
-		w.stamped.Transmitter, err = open(setup.Ifindex, xsk.Batch, kind)
+		w.stamped.Transmitter, err = setup.path.Open(intake.Batch, kind)
 	}
+	var in intake.Intake
 	if err == nil {
-		w.queue, err = setup.Maps.OpenQueue(queue, socket.FD(), xsk.Backlog)
+		in, err = setup.way.Open(queue)
 	}
 	if err != nil {
 		w.close()
 		return nil, err
 	}
-	w.queue.NoteZeroCopy(socket.ZeroCopy())
-	if socket.Sender() != nil {
-		w.stamped.Transmitter = stamp.NewZeroCopy(socket.Sender(), w.stamped.Transmitter)
+	w.source, w.queue = in.Source, in.Queue
+	if in.Sender != nil {
+		w.stamped.Transmitter = stamp.NewZeroCopy(in.Sender, w.stamped.Transmitter)
 		setup.hardware.NoteZeroCopy()
 	}
 	w.State, w.Pairs, w.Counters = setup.State, setup.Maps.Pairs(), w.queue.Counters()
@@ -82,7 +74,9 @@ func (w *worker) close() {
 			out.Close()
 		}
 	}
-	w.ring.Close()
+	if w.source != nil {
+		w.source.Close()
+	}
 }
 
 // run serves until the context ends, then hands the queue back to the program
@@ -90,7 +84,7 @@ func (w *worker) close() {
 func (w *worker) run(ctx context.Context) error {
 	defer w.close()
 	defer w.drain()
-	waiter, err := sock.NewWaiter(ctx, append(w.stamped.FDs(), w.ring.FD())...)
+	waiter, err := sock.NewWaiter(ctx, append(w.stamped.FDs(), w.source.FD())...)
 	if err != nil {
 		return err
 	}
@@ -126,7 +120,7 @@ func (w *worker) watchRedirects(missing bool) {
 	now := time.Now()
 	resume := w.lost.pauseIsOver(now)
 	if resume {
-		w.queue.Resume(xsk.Backlog)
+		w.queue.Resume(intake.Backlog)
 	}
 	if resume || !missing {
 		return

@@ -12,7 +12,6 @@ import (
 	"xdpntp/test/lab"
 	"xdpntp/userspace/internal/nicclock"
 	"xdpntp/userspace/internal/servingtest"
-	"xdpntp/userspace/internal/stamp"
 )
 
 func TestMain(m *testing.M) {
@@ -21,10 +20,17 @@ func TestMain(m *testing.M) {
 }
 
 func TestWorkerDoesNotAllocate(t *testing.T) {
+	for _, mode := range []loader.Mode{loader.Native, loader.TC} {
+		t.Run(string(mode), func(t *testing.T) { checkNoAllocations(t, mode) })
+	}
+}
+
+func checkNoAllocations(t *testing.T, mode loader.Mode) {
 	w, s := lab.New(t).Wire(), servingtest.Synchronised()
+	iface := w.Server.Link(w.Name)
 	var worker *worker
 	w.Server.Do(func() error {
-		attachments, err := loader.Attach([]string{w.Name}, loader.Options{})
+		attachments, err := loader.Attach([]string{w.Name}, loader.Options{Mode: mode})
 		if err != nil {
 			return err
 		}
@@ -35,8 +41,12 @@ func TestWorkerDoesNotAllocate(t *testing.T) {
 		if err == nil {
 			err = host.Apply(a.Ifindex, a.Maps, netip.Addr.IsValid)
 		}
+		if err != nil {
+			return err
+		}
+		i := &Interface{Ifindex: a.Ifindex, State: s, AtTC: mode == loader.TC, SoftwareOnly: true, Options: nicclock.Options{Maps: a.Maps}}
+		setup, err := setUp(i, iface, slog.Default())
 		if err == nil {
-			setup := &interfaceSetup{Interface: &Interface{Ifindex: a.Ifindex, State: s, Options: nicclock.Options{Maps: a.Maps}}, log: slog.Default(), software: stamp.Software}
 			worker, err = setup.newWorker(0)
 		}
 		return err

@@ -54,10 +54,19 @@ func OpenZeroCopy(ifindex, queue, nicRing int, sends bool) (*Socket, error) {
 	return open(s, ifindex, queue, 1<<bits.Len(uint(nicRing+ringSize-1)))
 }
 
-func open(s *Socket, ifindex, queue, rxFrames int) (_ *Socket, err error) {
-	s.fd, err = unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+// Unbound returns the descriptor of a socket that has no memory and no queue.
+func Unbound() (int, error) {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return nil, fmt.Errorf("opening an AF_XDP socket (it takes CAP_NET_RAW): %w", err)
+		return -1, fmt.Errorf("opening an AF_XDP socket (it takes CAP_NET_RAW): %w", err)
+	}
+	return fd, nil
+}
+
+func open(s *Socket, ifindex, queue, rxFrames int) (_ *Socket, err error) {
+	s.fd, err = Unbound()
+	if err != nil {
+		return nil, err
 	}
 	err = s.registerMemory(rxFrames)
 	if err == nil {

@@ -1,28 +1,26 @@
-// SPDX-License-Identifier: MIT
-/* The XDP program. docs/architecture.md has the picture. */
+/* What becomes of each packet, at either hook. docs/architecture.md has the picture.
+ * The verdicts are XDP's, and tc.c translates them.
+ */
+#pragma once
 
-#include "admit.h"
 #include "census.h"
-#include "filter.h"
 #include "handover.h"
 #include "nic.h"
 #include "parse.h"
+#include "receipts.h"
 #include "reply5.h"
-#include "scattered.h"
 
-char licence_string[] SEC("license") = "Dual MIT/GPL";
-
-/* Gives bpf2go the types that no map mentions. */
-const enum constant *export_constant __attribute__((unused));
-const enum reason *export_reason __attribute__((unused));
-const enum event *export_event __attribute__((unused));
+/* Each hook's own file defines this. */
+static int device_finishes_checksum(context_t *ctx, const struct packet *p);
 
 static __always_inline int count_out(enum xdp_action action, enum reason why)
 {
 	struct cpu *cpu = array_at(&cpus, 0);
 
-	if (cpu)
-		(action == XDP_PASS ? cpu->counters.passed : cpu->counters.dropped)[counter_slot(why)]++;
+	if (cpu && action == XDP_PASS)
+		cpu->counters.passed[counter_slot(why)]++;
+	else if (cpu)
+		cpu->counters.dropped[counter_slot(why)]++;
 	return action;
 }
 
@@ -79,20 +77,30 @@ static __always_inline int without_worker(const struct packet *p, const struct e
 	return drop(NEEDS_WORKER);
 }
 
-static __always_inline int answer(struct xdp_md *ctx, const struct packet *p, struct counters *count,
+static __always_inline int answer(context_t *ctx, const struct packet *p, struct counters *count,
 				  const struct exchange *x, const bool interleaves)
 {
-	bool v5 = p->v5_length;
+	int unfinished = device_finishes_checksum(ctx, p);
+	__u64 fields_sum = 0;
+	bool interleaved;
 
 	if (x->kiss)
 		count->events[KISSED]++;
-	count->replies[v5 ? write_reply5(p->ntp, x, count, interleaves) : write_reply(p->ntp, x, count, interleaves)][p->ipv6]++;
-	turn_around(p, v5 ? write_fields5(ctx, p, x->clock) : 0);
+	if (p->v5_length) {
+		interleaved = write_reply5(p->ntp, x, count, interleaves);
+		fields_sum = write_fields5(ctx, p, x->clock);
+	} else {
+		interleaved = write_reply(p->ntp, x, count, interleaves);
+	}
+	count->replies[interleaved][p->ipv6]++;
+	turn_around(p, fields_sum);
+	if (unfinished)
+		p->udp->check = pseudo_header_sum(p);
 	return XDP_TX;
 }
 
 /* Hands a request to its worker, or else answers it. why is NONE if we can. */
-static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, struct counters *count,
+static __always_inline int respond(context_t *ctx, const struct packet *p, struct counters *count,
 				   const struct exchange *x, enum reason why)
 {
 	bool interleaves = (p->v5_length ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)) && !x->excess;
@@ -100,14 +108,17 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 	if (likely(!why && !interleaves))
 		return answer(ctx, p, count, x, false);
 	if (why || !p->policy->xdp_interleaves) {
-		enum event outcome = !why && stamps_exhausted() ? STAMPS_EXHAUSTED :
-				     find_worker(ctx, x->sending_ns, why == NEEDS_WORKER || why == AUTHENTICATED);
+		bool needs_worker = why == NEEDS_WORKER || why == AUTHENTICATED;
+		__u8 flags = x->excess * HANDOVER_EXCESS | x->kiss * HANDOVER_KISS;
+		enum event outcome = STAMPS_EXHAUSTED;
 
+		if (why || !stamps_exhausted())
+			outcome = find_worker(ctx, x->sending_ns, needs_worker);
+		if (outcome == REDIRECTED)
+			outcome = hand_over(ctx, p, x->received_ns, flags);
 		count->events[counter_slot(outcome)]++;
-		if (outcome == REDIRECTED) {
-			write_handover(p, x->received_ns, x->excess * HANDOVER_EXCESS | x->kiss * HANDOVER_KISS);
+		if (outcome == REDIRECTED)
 			return XDP_REDIRECT;
-		}
 		if (why)
 			return without_worker(p, x, why, outcome);
 	}
@@ -115,8 +126,8 @@ static __always_inline int respond(struct xdp_md *ctx, const struct packet *p, s
 }
 
 /* Serves a request that is ours to answer, if the clock state holds. */
-static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, struct cpu *cpu,
-				  struct exchange x, enum reason why, const bool device_bound)
+static __always_inline int accept(context_t *ctx, const struct packet *p, struct cpu *cpu,
+				  struct exchange x, enum reason why, const bool reads_nic)
 {
 	struct clock_state *state = current_state();
 	enum reason stale;
@@ -128,7 +139,7 @@ static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, st
 	stale = check_clock(state, &x.sending_ns);
 	if (unlikely(stale))
 		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass_judged(p, &x, stale);
-	x.received_ns = device_bound ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
+	x.received_ns = reads_nic ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
 				       x.sending_ns;
 	if ((void *)(p->ntp + 1) > p->end) /* known by now, but not to the verifier */
 		return pass(MALFORMED);
@@ -136,8 +147,8 @@ static __always_inline int accept(struct xdp_md *ctx, const struct packet *p, st
 }
 
 /* Serves any packet for our port, once it has been judged. */
-static __always_inline int serve_unusual(struct xdp_md *ctx, struct packet *p, struct cpu *cpu,
-					 struct exchange x, const bool device_bound)
+static __always_inline int serve_unusual(context_t *ctx, struct packet *p, struct cpu *cpu,
+					 struct exchange x, const bool reads_nic)
 {
 	enum reason why = p->left_to_host ?: classify(p);
 
@@ -148,14 +159,14 @@ static __always_inline int serve_unusual(struct xdp_md *ctx, struct packet *p, s
 	if (!why && p->policy->by_route)
 		why = BY_ROUTE;
 	if (!why || why == NEEDS_WORKER || why == AUTHENTICATED || why == ONLY_FIELDS || why == BY_ROUTE)
-		return accept(ctx, p, cpu, x, why, device_bound);
+		return accept(ctx, p, cpu, x, why, reads_nic);
 	if ((p->flags & 7) >= MODE_CONTROL && p->policy->drop_control)
 		return drop(CONTROL);
 	return pass_judged(p, &x, why);
 }
 
-static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 protocol,
-				 const bool device_bound)
+static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protocol,
+				 const bool reads_nic)
 {
 	enum reason why = parse_udp(p, protocol);
 	struct exchange x = { .kiss = false };
@@ -177,57 +188,7 @@ static __always_inline int serve(struct xdp_md *ctx, struct packet *p, __be16 pr
 		return drop(why);
 	if (likely(is_usual(p) && !x.excess && !p->policy->by_route)) {
 		x.kiss = false;
-		return accept(ctx, p, cpu, x, NONE, device_bound);
+		return accept(ctx, p, cpu, x, NONE, reads_nic);
 	}
-	return serve_unusual(ctx, p, cpu, x, device_bound);
-}
-
-static __always_inline int serve_copy(struct xdp_md *ctx, const bool device_bound)
-{
-	__u64 length = copy_length(bpf_xdp_get_buff_len(ctx), MAX_READ_LEN);
-	void *copy = array_at(&frame_copy, 0);
-	struct packet p;
-	__be16 protocol;
-	int action;
-
-	if (!copy || bpf_xdp_load_bytes(ctx, 0, copy, length))
-		return pass(NOT_NTP);
-	protocol = parse_ethernet(&p, copy, copy + length);
-	action = serve(ctx, &p, skip_vlan_tags(&p, protocol), device_bound);
-	if (action != XDP_TX && action != XDP_REDIRECT)
-		return action;
-	return bpf_xdp_store_bytes(ctx, 0, copy, copy_length(length, MAX_WRITTEN_LEN)) ? XDP_ABORTED : action;
-}
-
-/* Every call is inlined. So the usual frames, here, and the usual request, above,
- * each get a copy of the code with constant offsets and without the rarer cases.
- */
-static __always_inline int serve_frame(struct xdp_md *ctx, const bool device_bound)
-{
-	const int rest = sizeof(struct udphdr) + sizeof(struct ntp_header);
-	struct packet p;
-	__be16 protocol = parse_ethernet(&p, (void *)(long)ctx->data, (void *)(long)ctx->data_end);
-
-	if (protocol == bpf_htons(ETH_P_IP) && p.ip + sizeof(struct iphdr) + rest <= p.end)
-		return serve(ctx, &p, bpf_htons(ETH_P_IP), device_bound);
-	if (protocol == bpf_htons(ETH_P_IPV6) && p.ip + sizeof(struct ipv6hdr) + rest <= p.end)
-		return serve(ctx, &p, bpf_htons(ETH_P_IPV6), device_bound);
-	if (is_scattered(ctx))
-		return serve_copy(ctx, device_bound);
-	return serve(ctx, &p, skip_vlan_tags(&p, protocol), device_bound);
-}
-
-SEC("xdp.frags")
-int xdpntp(struct xdp_md *ctx)
-{
-	return serve_frame(ctx, false);
-}
-
-/* Only a program that is bound to one device, in native mode, may so much as
- * mention the NIC's timestamps.
- */
-SEC("xdp.frags")
-int xdpntp_bound(struct xdp_md *ctx)
-{
-	return serve_frame(ctx, true);
+	return serve_unusual(ctx, p, cpu, x, reads_nic);
 }

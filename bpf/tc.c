@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: MIT
+/* The program at the tc ingress hook.
+ *
+ * It works on a copy of the frame's start: one that wrote in place would have the kernel
+ * unshare every packet that comes by, the host's own too. The copy is made to look as XDP
+ * would see the frame, with an Ethernet header, and with the tag that the kernel took off.
+ */
+
+#include "hook_tc.h"
+
+#include <linux/pkt_cls.h>
+
+#include "copy.h"
+#include "serve.h"
+
+#define MACS_LEN (2 * ETH_ALEN)
+
+char licence_string[] SEC("license") = "Dual MIT/GPL";
+
+/* The device is a tunnel, whose packets start with their IP header. */
+const volatile bool on_tunnel;
+
+/* Puts the whole frame in the worker's ring. A reply can still be made if that fails. */
+static __always_inline int send_to_worker(context_t *ctx, const struct packet *p, __u64 received_ns, __u8 flags)
+{
+	void *ring = array_at(&rings, queue_of(ctx));
+	__u64 copied = MAX_READ_LEN - p->added, length = frame_length(ctx);
+	__be16 udp_length = p->udp->len;
+
+	if (!ring)
+		return WORKER_ABSENT;
+	if (length > copied &&
+	    load_bytes(ctx, copied, (void *)p->eth + MAX_READ_LEN, copy_length(length - copied, MAX_HANDOVER_LEN)))
+		return WORKER_ABSENT;
+	write_handover(p, received_ns, flags);
+	if (!bpf_ringbuf_output(ring, p->eth, copy_length(length + p->added, COPY_ROOM), 0))
+		return REDIRECTED;
+	p->udp->len = udp_length;
+	return WORKER_BEHIND;
+}
+
+/* Only the kernel knows whether the device will finish the checksum, and send_reply() asks it. */
+static __always_inline int device_finishes_checksum(context_t *ctx __attribute__((unused)),
+						    const struct packet *p __attribute__((unused)))
+{
+	return false;
+}
+
+/* Moves the two MACs, which may overlap their new place. */
+static __always_inline void move_macs(void *to, const void *from)
+{
+	__u32 words[MACS_LEN / 4];
+
+#pragma unroll
+	for (int i = 0; i < MACS_LEN / 4; i++)
+		words[i] = ((const __u32 *)from)[i];
+#pragma unroll
+	for (int i = 0; i < MACS_LEN / 4; i++)
+		((__u32 *)to)[i] = words[i];
+}
+
+/* It has no branch on the tag, so that the verifier has one path to follow. */
+static __always_inline __u64 bytes_to_add(const context_t *ctx)
+{
+	__u64 tagged = ctx->vlan_present;
+
+	asm volatile("" : "+r"(tagged));
+	return on_tunnel ? ETH_HLEN : (tagged & 1) * sizeof(struct vlan_tag);
+}
+
+/* Fills in what the frame lacks, in front of its bytes in the copy. */
+static __always_inline void complete_header(const context_t *ctx, void *copy)
+{
+	__be16 *after_macs = copy + MACS_LEN;
+
+	if (on_tunnel) {
+		__builtin_memset(copy, 0, MACS_LEN);
+		after_macs[0] = ctx->protocol;
+	} else if (ctx->vlan_present) {
+		move_macs(copy, copy + sizeof(struct vlan_tag));
+		after_macs[0] = ctx->vlan_proto;
+		after_macs[1] = bpf_htons(ctx->vlan_tci);
+	}
+}
+
+/* A neighbour's request may come with a note for the device to finish its checksum, and
+ * the reply inherits that. So the reply gets the unfinished sum, and then a change that
+ * finishes it, which the kernel makes only where there is no such note.
+ */
+static __always_inline int send_reply(context_t *ctx, const struct packet *p)
+{
+	void *copy = p->eth;
+	__u16 finished = p->udp->check, unfinished = pseudo_header_sum(p);
+	__u64 length = copy_length(frame_length(ctx), MAX_WRITTEN_LEN - p->added);
+
+	p->udp->check = unfinished;
+	if (!on_tunnel && ctx->vlan_present)
+		move_macs(copy + sizeof(struct vlan_tag), copy);
+	if (store_bytes(ctx, 0, copy + p->added, length) ||
+	    bpf_l4_csum_replace(ctx, offset_of(p, &p->udp->check), (__u16)~unfinished, (__u16)~finished,
+				sizeof(finished) | BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE))
+		return TC_ACT_SHOT;
+	return bpf_redirect(ctx->ifindex, 0);
+}
+
+/* TC_ACT_UNSPEC leaves a packet to the next program, and then to the stack. */
+static __always_inline int act(context_t *ctx, const struct packet *p, enum xdp_action action)
+{
+	switch (action) {
+	case XDP_PASS:
+		return TC_ACT_UNSPEC;
+	case XDP_TX:
+		return send_reply(ctx, p);
+	default: /* a worker has its own copy */
+		return TC_ACT_SHOT;
+	}
+}
+
+/* Most of the host's own traffic is TCP, which is not worth a copy. */
+static __always_inline bool is_tcp(const context_t *ctx)
+{
+	void *ip = (void *)(long)ctx->data + (on_tunnel ? 0 : ETH_HLEN);
+
+	if (ip + sizeof(struct iphdr) > (void *)(long)ctx->data_end)
+		return false;
+	if (ctx->protocol == bpf_htons(ETH_P_IP))
+		return ((const struct iphdr *)ip)->protocol == IPPROTO_TCP;
+	return ctx->protocol == bpf_htons(ETH_P_IPV6) && ((const struct ipv6hdr *)ip)->nexthdr == IPPROTO_TCP;
+}
+
+static __always_inline int leave_to_host(enum reason why)
+{
+	pass(why);
+	return TC_ACT_UNSPEC;
+}
+
+SEC("tc")
+int xdpntp_tc(struct __sk_buff *ctx)
+{
+	__u64 added = bytes_to_add(ctx);
+	__u64 length = copy_length(frame_length(ctx), MAX_READ_LEN - added);
+	void *copy = array_at(&frame_copy, 0);
+	struct packet p;
+	__be16 protocol;
+
+	if (is_tcp(ctx) || !copy || load_bytes(ctx, 0, copy + added, length))
+		return leave_to_host(NOT_NTP);
+	if (ctx->gso_size) /* several datagrams as one, which the stack will part */
+		return leave_to_host(IP_EXTRAS);
+	complete_header(ctx, copy);
+	protocol = parse_ethernet(&p, copy, copy + added + length);
+	p.added = added;
+	return act(ctx, &p, serve(ctx, &p, skip_vlan_tags(&p, protocol), true));
+}

@@ -1,0 +1,204 @@
+package loader
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"xdpntp/internal/host/nic"
+)
+
+// classifier is the hook for a clsact qdisc. A tc filter would outlive a process that is
+// killed, so ours only jumps to the program in a one-place array, its slot. The kernel
+// empties that when its last pin and descriptor go, and the filter then passes everything.
+type classifier struct {
+	slot *ebpf.Map
+	// ifindex is 0 if the interface is in another network namespace.
+	ifindex int
+}
+
+const (
+	// The filter's name is this, and its slot's ID.
+	filterPrefix = "xdpntp-slot-"
+	lastPriority = math.MaxUint16
+	// The filter's handle records whether the qdisc was made for it, and so is to go with it.
+	onOthersQdisc, onOwnQdisc = 1, 2
+)
+
+func filterName(slotID uint32) string { return fmt.Sprint(filterPrefix, slotID) }
+
+func attachClassifier(ifindex int, program *ebpf.Program) (hook, error) {
+	slot, err := ebpf.NewMap(&ebpf.MapSpec{Name: "xdpntp_slot", Type: ebpf.ProgramArray, KeySize: 4, ValueSize: 4, MaxEntries: 1})
+	if err != nil {
+		return nil, err
+	}
+	c := &classifier{slot: slot, ifindex: ifindex}
+	err = c.Update(program)
+	if err == nil {
+		err = c.addFilter()
+	}
+	if err != nil {
+		slot.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *classifier) addFilter() error {
+	const nextFilter = -1 // TC_ACT_UNSPEC
+	id, err := c.id()
+	if err != nil {
+		return err
+	}
+	jump, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "xdpntp_jump", Type: ebpf.SchedCLS, License: "Dual MIT/GPL", Instructions: asm.Instructions{
+		asm.LoadMapPtr(asm.R2, c.slot.FD()),
+		asm.Mov.Imm(asm.R3, 0),
+		asm.FnTailCall.Call(),
+		asm.Mov.Imm(asm.R0, nextFilter),
+		asm.Return(),
+	}})
+	if err != nil {
+		return err
+	}
+	defer jump.Close()
+
+	filter := &netlink.BpfFilter{Fd: jump.FD(), Name: filterName(id), DirectAction: true, FilterAttrs: netlink.FilterAttrs{
+		LinkIndex: c.ifindex, Parent: netlink.HANDLE_MIN_INGRESS, Priority: lastPriority, Protocol: unix.ETH_P_ALL, Handle: onOwnQdisc,
+	}}
+	// One that a killed process left is replaced, and its handle still holds.
+	if left := ourFilter(c.ifindex); left != nil {
+		filter.Handle = left.Handle
+		return netlink.FilterReplace(filter)
+	}
+	err = netlink.QdiscAdd(clsact(c.ifindex))
+	if errors.Is(err, unix.EEXIST) {
+		filter.Handle = onOthersQdisc
+	} else if err != nil {
+		return fmt.Errorf("adding a clsact qdisc (it takes the module sch_ingress): %w", err)
+	}
+	err = netlink.FilterAdd(filter)
+	if err != nil {
+		return errors.Join(fmt.Errorf("adding a tc filter (it takes the module cls_bpf): %w", err), removeQdisc(filter))
+	}
+	return nil
+}
+
+func clsact(ifindex int) netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: ifindex, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
+}
+
+func openClassifier(f *directory, pin string) (hook, error) {
+	open := func() (*ebpf.Map, error) { return ebpf.LoadPinnedMap(pin, nil) }
+	if pin == "" {
+		open = func() (*ebpf.Map, error) { return ebpf.NewMapFromID(ebpf.MapID(f.identity.LinkId)) }
+	}
+	slot, err := open()
+	if err != nil {
+		return nil, err
+	}
+	c := &classifier{slot: slot}
+	if f.here() {
+		c.ifindex = int(f.identity.Ifindex)
+	}
+	return c, nil
+}
+
+func (c *classifier) Update(program *ebpf.Program) error { return c.slot.Put(uint32(0), program) }
+
+func (c *classifier) Detach() error {
+	id, err := c.id()
+	if err != nil {
+		return err
+	}
+	_ = c.slot.Delete(uint32(0)) // it may be empty already
+	return removeFilter(c.ifindex, id)
+}
+
+func (c *classifier) Close() error { return c.slot.Close() }
+
+func (c *classifier) pin(path string) error {
+	again, err := c.slot.Clone()
+	if err != nil {
+		return err
+	}
+	defer again.Close()
+	return again.Pin(path)
+}
+
+func (c *classifier) id() (uint32, error) {
+	info, err := c.slot.Info()
+	if err != nil {
+		return 0, err
+	}
+	id, _ := info.ID() // every kernel that takes the program has IDs
+	return uint32(id), nil
+}
+
+func (c *classifier) program() ebpf.ProgramID {
+	var program uint32
+	err := c.slot.Lookup(uint32(0), &program)
+	if err != nil {
+		return 0
+	}
+	id, err := c.id()
+	if err != nil || c.ifindex != 0 && filterIsGone(c.ifindex, id) {
+		return 0
+	}
+	return ebpf.ProgramID(program)
+}
+
+// filterIsGone is false if the filters cannot be listed just now.
+func filterIsGone(ifindex int, slotID uint32) bool {
+	filters, err := nic.Filters(ifindex, netlink.HANDLE_MIN_INGRESS)
+	return err == nil && !slices.ContainsFunc(filters, func(f netlink.Filter) bool { return nameOf(f) == filterName(slotID) })
+}
+
+func nameOf(f netlink.Filter) string {
+	if program, ok := f.(*netlink.BpfFilter); ok {
+		return program.Name
+	}
+	return ""
+}
+
+func isOurFilter(f netlink.Filter) bool { return strings.HasPrefix(nameOf(f), filterPrefix) }
+
+// ourFilter returns any xdpntp's filter on an interface, or nil.
+func ourFilter(ifindex int) *netlink.BpfFilter {
+	filters, _ := nic.Filters(ifindex, netlink.HANDLE_MIN_INGRESS) // adding or removing one then says why
+	i := slices.IndexFunc(filters, isOurFilter)
+	if i < 0 {
+		return nil
+	}
+	return filters[i].(*netlink.BpfFilter)
+}
+
+// removeFilter removes the filter that jumps to a slot, if it is there.
+func removeFilter(ifindex int, slotID uint32) error {
+	filter := ourFilter(ifindex)
+	if filter == nil || filter.Name != filterName(slotID) {
+		return nil
+	}
+	filter.Fd = -1
+	err := netlink.FilterDel(filter)
+	if err != nil {
+		return err
+	}
+	return removeQdisc(filter)
+}
+
+// removeQdisc removes one that was made for a filter, unless another has come to use it.
+func removeQdisc(ours *netlink.BpfFilter) error {
+	incoming, err1 := nic.Filters(ours.LinkIndex, netlink.HANDLE_MIN_INGRESS)
+	outgoing, err2 := nic.Filters(ours.LinkIndex, netlink.HANDLE_MIN_EGRESS)
+	if ours.Handle != onOwnQdisc || len(incoming)+len(outgoing) > 0 || err1 != nil || err2 != nil {
+		return nil
+	}
+	return netlink.QdiscDel(clsact(ours.LinkIndex))
+}

@@ -1,0 +1,139 @@
+package loader
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
+	"xdpntp/internal/bpf"
+	"xdpntp/internal/host/nic"
+)
+
+// neighbour is a program on an interface. Its name is empty without CAP_SYS_ADMIN.
+type neighbour struct {
+	id   ebpf.ProgramID
+	name string
+}
+
+func neighbourWithID(id ebpf.ProgramID) neighbour {
+	program, err := ebpf.NewProgramFromID(id)
+	if err != nil {
+		return neighbour{id: id}
+	}
+	defer program.Close()
+	info, err := program.Info()
+	if err != nil {
+		return neighbour{id: id}
+	}
+	return neighbour{id, info.Name}
+}
+
+func (n neighbour) isOurs() bool { return strings.HasPrefix(n.name, bpf.Program) }
+
+func (n neighbour) String() string {
+	if n.name == "" {
+		return fmt.Sprintf("id %d", n.id)
+	}
+	return fmt.Sprintf("%q (id %d)", n.name, n.id)
+}
+
+// xdpProgram returns an interface's, whose ID is 0 if there is none.
+func xdpProgram(iface netlink.Link) neighbour {
+	xdp := iface.Attrs().Xdp
+	if xdp == nil || !xdp.Attached {
+		return neighbour{}
+	}
+	return neighbourWithID(ebpf.ProgramID(xdp.ProgId))
+}
+
+// tcxPrograms returns an interface's, in the order that they run in.
+func tcxPrograms(ifindex int) (programs []neighbour) {
+	found, err := link.QueryPrograms(link.QueryOptions{Target: ifindex, Attach: ebpf.AttachTCXIngress})
+	if err != nil {
+		return nil // the kernel has no tcx
+	}
+	for _, p := range found.Programs {
+		programs = append(programs, neighbourWithID(p.ID))
+	}
+	return programs
+}
+
+// othersFilters returns an interface's tc filters for what it receives, less ours. They run after tcx's programs.
+func othersFilters(ifindex int) []netlink.Filter {
+	filters, _ := nic.Filters(ifindex, netlink.HANDLE_MIN_INGRESS) // the next look may tell
+	return slices.DeleteFunc(filters, isOurFilter)
+}
+
+// filteredProgram returns the program that an xdpntp's tc filter jumps to, if that can be seen.
+func filteredProgram(ifindex int) neighbour {
+	filter := ourFilter(ifindex)
+	if filter == nil {
+		return neighbour{}
+	}
+	var slotID ebpf.MapID
+	_, _ = fmt.Sscanf(filter.Name, filterPrefix+"%d", &slotID) // no map has ID 0
+	slot, err := ebpf.NewMapFromID(slotID)
+	if err != nil {
+		return neighbour{}
+	}
+	defer slot.Close()
+	return neighbourWithID((&classifier{slot: slot}).program())
+}
+
+// checkNotOurs fails if an interface that has no pins here has our program.
+func checkNotOurs(iface netlink.Link) error {
+	index := iface.Attrs().Index
+	all := append(tcxPrograms(index), xdpProgram(iface), filteredProgram(index))
+	if i := slices.IndexFunc(all, neighbour.isOurs); i >= 0 {
+		return fmt.Errorf("another xdpntp is attached to it (program id %d), with its pins elsewhere; give its --pin-dir, or stop it", all[i].id)
+	}
+	return nil
+}
+
+// awaitVacancy is checkNotOurs with patience: the kernel takes a moment to remove the
+// program of a process that has exited. It returns the interface as it is then.
+func awaitVacancy(iface netlink.Link) (netlink.Link, error) {
+	for range 20 {
+		occupant := xdpProgram(iface)
+		mayBeOurs := occupant.id != 0 && occupant.name == ""
+		if !mayBeOurs && checkNotOurs(iface) == nil {
+			break
+		}
+		time.Sleep(10 * time.Millisecond)
+		again, err := netlink.LinkByIndex(iface.Attrs().Index)
+		if err == nil {
+			iface = again
+		}
+	}
+	return iface, checkNotOurs(iface)
+}
+
+// Overtaken reports whether another program has come to the tc hook behind ours, whose
+// verdicts ours then goes round. Moving to TC again mends that.
+func (a *Attachment) Overtaken() bool {
+	if a.kind != bpf.HookTCX || !a.Attached() {
+		return false
+	}
+	programs := tcxPrograms(a.Ifindex)
+	behind := len(programs) > 0 && programs[len(programs)-1].id != a.hook.program()
+	return behind || len(othersFilters(a.Ifindex)) > 0
+}
+
+// Shadowed reports whether another program sees the interface's packets before ours does.
+func (a *Attachment) Shadowed(iface netlink.Link) bool {
+	if a.Mode != TC {
+		return false
+	}
+	others := len(tcxPrograms(a.Ifindex))
+	if a.kind == bpf.HookTCX {
+		others--
+	} else {
+		others += len(othersFilters(a.Ifindex))
+	}
+	return others > 0 || xdpProgram(iface).id != 0
+}
