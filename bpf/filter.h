@@ -4,9 +4,7 @@
  */
 #pragma once
 
-#include "census.h"
-#include "receipts.h"
-#include "request.h"
+#include "delivery.h"
 
 #define NF_DROP 0
 #define NF_ACCEPT 1
@@ -48,12 +46,6 @@ struct {
 	__type(key, struct prefix);
 	__type(value, __u8);
 } served_ranges SEC(".maps");
-
-struct delivery {
-	struct address source, destination;
-	__u32 udp_offset;
-	bool ipv6;
-};
 
 enum finding { IS_UDP, IS_OTHER, IS_HIDDEN };
 
@@ -122,36 +114,6 @@ static __always_inline bool is_served(__u32 ifindex, const struct delivery *d)
 	return bpf_map_lookup_elem(&served_devices, &ifindex) && bpf_map_lookup_elem(&served_ranges, &key);
 }
 
-/* Says why a packet that has no receipt is refused, or NONE. */
-static __always_inline enum reason judge_delivery(const struct policy *policy, const struct delivery *d,
-						  __u8 flags, __be16 source_port, __u64 tai_ns)
-{
-	struct address client = client_of(policy, d->source, d->ipv6);
-	struct census *all = array_at(&census, 0);
-	struct cpu *cpu = array_at(&cpus, 0);
-	__u64 hash = hash_client(&client);
-	enum reason refusal = NONE;
-	int verdict;
-
-	if (!all || !cpu)
-		return NONE;
-	cpu->counters.arrivals[flags % ARRIVAL_KINDS]++;
-	if (!is_request(flags, source_port))
-		return NONE;
-	verdict = admit(policy, &d->source, hash, tai_ns);
-	if (verdict == SEND_KISS) /* which only a request that we answer can get */
-		refusal = RATE_LIMITED;
-	else if (verdict != LET_LEAK)
-		refusal = verdict;
-	count_client(all, hash, tai_ns);
-	sample_request(all, cpu, &client, flags, refusal, tai_ns);
-	if (!refusal && (flags & 7) >= MODE_CONTROL && policy->drop_control)
-		refusal = CONTROL;
-	if (refusal)
-		cpu->counters.dropped[counter_slot(refusal)]++;
-	return refusal;
-}
-
 SEC("netfilter")
 int xdpntp_filter(struct bpf_nf_ctx *ctx)
 {
@@ -159,7 +121,7 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 	struct udphdr udp = { .source = 0 };
 	struct bpf_dynptr bytes;
 	enum finding finding;
-	struct delivery d;
+	struct delivery d = { .ipv6 = false };
 	__u64 tai_ns;
 	__u8 flags;
 
@@ -179,5 +141,6 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 	tai_ns = bpf_ktime_get_tai_ns();
 	if (take_receipt(&d.source, flags << 16 | udp.source, tai_ns))
 		return NF_ACCEPT;
-	return judge_delivery(policy, &d, flags, udp.source, tai_ns) ? NF_DROP : NF_ACCEPT;
+	d.source_port = udp.source;
+	return judge_delivery(policy, &d, flags, tai_ns) ? NF_DROP : NF_ACCEPT;
 }

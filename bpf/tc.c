@@ -11,14 +11,17 @@
 #include <linux/pkt_cls.h>
 
 #include "copy.h"
+#include "delivery.h"
 #include "serve.h"
 
 #define MACS_LEN (2 * ETH_ALEN)
+#define MAX_SEGMENTS 128 /* the kernel's UDP_MAX_SEGMENTS */
 
 char licence_string[] SEC("license") = "Dual MIT/GPL";
 
 /* The device is a tunnel, whose packets start with their IP header. */
 const volatile bool on_tunnel;
+const volatile bool kernel_has_ipsec;
 
 /* Puts the whole frame in the worker's ring. A reply can still be made if that fails. */
 static __always_inline int send_to_worker(context_t *ctx, const struct packet *p, __u64 received_ns, __u8 flags)
@@ -134,6 +137,47 @@ static __always_inline int leave_to_host(enum reason why)
 	return TC_ACT_UNSPEC;
 }
 
+/* IPsec gives a decrypted packet back to its device. A reply from here would leave in the clear. */
+static __always_inline bool was_decrypted(context_t *ctx)
+{
+	struct bpf_xfrm_state state;
+
+	return kernel_has_ipsec && !bpf_skb_get_xfrm_state(ctx, 0, &state, sizeof(state), 0);
+}
+
+/* Returns whether each of a batch's datagrams is let in. */
+__noinline int judge_batch(context_t *ctx, const struct policy *policy, const struct delivery *d)
+{
+	__u64 tai_ns = bpf_ktime_get_tai_ns();
+
+	for (__u32 i = 0; d && i <= MAX_SEGMENTS; i++) {
+		__u8 flags;
+
+		if (load_bytes(ctx, d->udp_offset + sizeof(struct udphdr) + i * ctx->gso_size, &flags, sizeof(flags)))
+			return true;
+		if (judge_delivery(policy, d, flags, tai_ns))
+			return false;
+		issue_receipt(&d->source, flags << 16 | d->source_port, tai_ns, false);
+	}
+	return false;
+}
+
+/* GRO, or a neighbour's GSO, makes one packet of several datagrams. Only the stack can part them. */
+static __always_inline int serve_batch(context_t *ctx, struct packet *p, __be16 protocol)
+{
+	enum reason why = parse_udp(p, protocol);
+	struct delivery d;
+
+	if (!why)
+		why = check_addresses(p);
+	if (why)
+		return leave_to_host(why);
+	d = (struct delivery){
+		.source = source_of(p), .udp_offset = offset_of(p, p->udp), .source_port = p->udp->source, .ipv6 = p->ipv6
+	};
+	return judge_batch(ctx, p->policy, &d) ? leave_to_host(IP_EXTRAS) : TC_ACT_SHOT;
+}
+
 SEC("tc")
 int xdpntp_tc(struct __sk_buff *ctx)
 {
@@ -145,10 +189,13 @@ int xdpntp_tc(struct __sk_buff *ctx)
 
 	if (is_tcp(ctx) || !copy || load_bytes(ctx, 0, copy + added, length))
 		return leave_to_host(NOT_NTP);
-	if (ctx->gso_size) /* several datagrams as one, which the stack will part */
+	if (was_decrypted(ctx))
 		return leave_to_host(IP_EXTRAS);
 	complete_header(ctx, copy);
 	protocol = parse_ethernet(&p, copy, copy + added + length);
 	p.added = added;
-	return act(ctx, &p, serve(ctx, &p, skip_vlan_tags(&p, protocol), true));
+	protocol = skip_vlan_tags(&p, protocol);
+	if (ctx->gso_size)
+		return serve_batch(ctx, &p, protocol);
+	return act(ctx, &p, serve(ctx, &p, protocol, true));
 }

@@ -43,7 +43,10 @@ type Attachment struct {
 }
 
 // Attached reports whether the program that we hold is still on its interface, and not idle.
-func (a *Attachment) Attached() bool { return a.hook != nil && a.hook.program() != 0 && !a.Maps.Idle() }
+// One that has only been Dislodged counts.
+func (a *Attachment) Attached() bool {
+	return a.hook != nil && (a.hook.program() != 0 || a.Dislodged()) && !a.Maps.Idle()
+}
 
 // Pinned is Persistent as it is now: `xdpntp attach` may have been run since.
 func (a *Attachment) Pinned() bool {

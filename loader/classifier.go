@@ -32,6 +32,8 @@ const (
 	onOthersQdisc, onOwnQdisc = 1, 2
 )
 
+var errFilterTaken = fmt.Errorf("another xdpntp has a tc filter on it; stop that, or if none runs, remove the filter with `tc filter del dev NAME ingress pref %d`", lastPriority)
+
 func filterName(slotID uint32) string { return fmt.Sprint(filterPrefix, slotID) }
 
 func attachClassifier(ifindex int, program *ebpf.Program) (hook, error) {
@@ -72,10 +74,9 @@ func (c *classifier) addFilter() error {
 	filter := &netlink.BpfFilter{Fd: jump.FD(), Name: filterName(id), DirectAction: true, FilterAttrs: netlink.FilterAttrs{
 		LinkIndex: c.ifindex, Parent: netlink.HANDLE_MIN_INGRESS, Priority: lastPriority, Protocol: unix.ETH_P_ALL, Handle: onOwnQdisc,
 	}}
-	// One that a killed process left is replaced, and its handle still holds.
-	if left := ourFilter(c.ifindex); left != nil {
-		filter.Handle = left.Handle
-		return netlink.FilterReplace(filter)
+	removeDeadFilter(c.ifindex)
+	if ourFilter(c.ifindex) != nil {
+		return errFilterTaken
 	}
 	err = netlink.QdiscAdd(clsact(c.ifindex))
 	if errors.Is(err, unix.EEXIST) {
@@ -142,16 +143,42 @@ func (c *classifier) id() (uint32, error) {
 }
 
 func (c *classifier) program() ebpf.ProgramID {
-	var program uint32
-	err := c.slot.Lookup(uint32(0), &program)
-	if err != nil {
-		return 0
-	}
 	id, err := c.id()
 	if err != nil || c.ifindex != 0 && filterIsGone(c.ifindex, id) {
 		return 0
 	}
+	return c.held()
+}
+
+// held returns the program in the slot, or 0. Detach empties that, and another tool's `tc qdisc del` does not.
+func (c *classifier) held() ebpf.ProgramID {
+	var program uint32
+	_ = c.slot.Lookup(uint32(0), &program) // the slot may be empty
 	return ebpf.ProgramID(program)
+}
+
+// slotOf opens the slot that one of our filters jumps to. That takes CAP_SYS_ADMIN.
+func slotOf(filter *netlink.BpfFilter) (*classifier, error) {
+	var id ebpf.MapID
+	_, _ = fmt.Sscanf(filter.Name, filterPrefix+"%d", &id) // no map has ID 0
+	slot, err := ebpf.NewMapFromID(id)
+	return &classifier{slot: slot, ifindex: filter.LinkIndex}, err
+}
+
+// removeDeadFilter removes one that a killed process has left, if it can be seen to be that.
+func removeDeadFilter(ifindex int) {
+	filter := ourFilter(ifindex)
+	if filter == nil {
+		return
+	}
+	c, err := slotOf(filter)
+	if err != nil {
+		return
+	}
+	defer c.Close()
+	if c.held() == 0 {
+		_ = c.Detach() // it passes everything meanwhile
+	}
 }
 
 // filterIsGone is false if the filters cannot be listed just now.

@@ -120,7 +120,7 @@ func (f *directory) live() bool {
 		return !errors.Is(err, fs.ErrNotExist)
 	}
 	defer l.Close()
-	return l.program() != 0
+	return l.program() != 0 || dislodged(l) && f.held()
 }
 
 func (f *directory) openHook() (hook, error) {
@@ -135,7 +135,7 @@ func (f *directory) openHook() (hook, error) {
 // removeRemains removes the pins of a program that is gone, and the tc filter that jumped to it.
 func (f *directory) removeRemains() error {
 	if f.hook() == bpf.HookClsact && f.here() {
-		_ = removeFilter(int(f.identity.Ifindex), f.identity.LinkId) // it passes everything, and the next one replaces it
+		_ = removeFilter(int(f.identity.Ifindex), f.identity.LinkId) // it passes everything, and the next attach removes it
 	}
 	return os.RemoveAll(f.path)
 }

@@ -87,7 +87,7 @@ func (a *Attachment) placeBest(iface netlink.Link) (placement, error) {
 	}
 	placed, err := a.place(iface, TC)
 	placed.reason = reason
-	if err == nil || xdpObstacle(iface) != "" {
+	if err == nil || errors.Is(err, errFilterTaken) || xdpObstacle(iface) != "" {
 		return placed, err
 	}
 	if harm := nic.GenericHarm(iface); harm != "" {

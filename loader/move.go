@@ -87,10 +87,13 @@ func (a *Attachment) hop(mode Mode, reason string) error {
 func (a *Attachment) relocate(iface netlink.Link, mode Mode) {
 	from, reason := a.Mode, ""
 	if mode == Auto {
-		mode, reason = TC, a.Misplaced(iface)
-		if reason == "" {
-			return
-		}
+		mode, reason = from, a.Misplaced(iface)
+	}
+	if reason != "" {
+		mode = TC
+	}
+	if mode == from && a.Overtaken() {
+		_ = a.move(TC, a.ModeReason) // else status says that it is not last
 	}
 	if mode == from {
 		return

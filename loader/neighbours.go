@@ -75,14 +75,12 @@ func filteredProgram(ifindex int) neighbour {
 	if filter == nil {
 		return neighbour{}
 	}
-	var slotID ebpf.MapID
-	_, _ = fmt.Sscanf(filter.Name, filterPrefix+"%d", &slotID) // no map has ID 0
-	slot, err := ebpf.NewMapFromID(slotID)
+	c, err := slotOf(filter)
 	if err != nil {
 		return neighbour{}
 	}
-	defer slot.Close()
-	return neighbourWithID((&classifier{slot: slot}).program())
+	defer c.Close()
+	return neighbourWithID(c.held())
 }
 
 // checkNotOurs fails if an interface that has no pins here has our program.
@@ -113,15 +111,32 @@ func awaitVacancy(iface netlink.Link) (netlink.Link, error) {
 	return iface, checkNotOurs(iface)
 }
 
-// Overtaken reports whether another program has come to the tc hook behind ours, whose
-// verdicts ours then goes round. Moving to TC again mends that.
+// Overtaken reports whether another program or filter comes after ours at the tc hook, so that ours
+// goes round its verdicts. Moving to TC again mends that, unless the filters are in a shared block.
 func (a *Attachment) Overtaken() bool {
-	if a.kind != bpf.HookTCX || !a.Attached() {
+	if a.kind != bpf.HookTCX || !a.Here() {
 		return false
 	}
 	programs := tcxPrograms(a.Ifindex)
-	behind := len(programs) > 0 && programs[len(programs)-1].id != a.hook.program()
-	return behind || len(othersFilters(a.Ifindex)) > 0
+	ours := slices.IndexFunc(programs, func(n neighbour) bool { return n.id == a.Maps.ProgramID() })
+	return ours >= 0 && (ours < len(programs)-1 || len(othersFilters(a.Ifindex)) > 0)
+}
+
+// Dislodged reports whether another tool has removed our tc filter, as with its qdisc. Moving to TC again mends that.
+func (a *Attachment) Dislodged() bool { return dislodged(a.hook) }
+
+func dislodged(h hook) bool {
+	c, isFilter := h.(*classifier)
+	return isFilter && c.held() != 0 && c.program() == 0
+}
+
+// strangerAhead warns of a program before ours at the tc hook whose name we may not read.
+func strangerAhead(ifindex int) string {
+	programs := tcxPrograms(ifindex)
+	if len(programs) == 0 || programs[0].name != "" {
+		return ""
+	}
+	return fmt.Sprintf("the program with %s comes first at the tc hook; if that is another xdpntp, it answers, and by its own rules", programs[0])
 }
 
 // Shadowed reports whether another program sees the interface's packets before ours does.

@@ -73,6 +73,7 @@ func (p *plan) load(first *plan) (err error) {
 // checkVacant fails if something on an interface that has no pins rules out the mode asked for.
 func (p *plan) checkVacant() (err error) {
 	p.iface, err = awaitVacancy(p.iface)
+	p.attachment.warn(strangerAhead(p.attachment.Ifindex))
 	if err == nil {
 		_, err = Weigh(p.iface, p.options.Mode)
 	}
@@ -175,6 +176,7 @@ func (p *plan) attach() (err error) {
 		return err
 	}
 	p.commitPolicy()
+	removeDeadFilter(a.Ifindex)
 	placed, err := a.place(p.iface, p.options.Mode)
 	if err != nil {
 		return err

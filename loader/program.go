@@ -99,7 +99,7 @@ func (a *Attachment) start(iface netlink.Link, mode Mode) (placed placement, err
 			placed.hook, err = attachHook(kind, a.Ifindex, program)
 			return err
 		})
-		if err == nil {
+		if err == nil || errors.Is(err, errFilterTaken) {
 			break
 		}
 	}

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
@@ -70,7 +72,8 @@ func (s *Set) loadForTC(policy *policyMaps, form Form) (*ebpf.Program, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = spec.Variables[bpf.TunnelVariable].Set(form.Tunnel)
+	hasIPsec := features.HaveProgramHelper(ebpf.SchedCLS, asm.FnSkbGetXfrmState) == nil
+	err = errors.Join(spec.Variables[bpf.TunnelVariable].Set(form.Tunnel), spec.Variables[bpf.IPsecVariable].Set(hasIPsec))
 	if err != nil {
 		return nil, err
 	}
@@ -125,6 +128,9 @@ func (s *Set) NoteProgram(id ebpf.ProgramID, bound bool) {
 	s.settings.ProgramId = uint32(id)
 	s.settings.ProgramBound = flag[uint32](bound)
 }
+
+// ProgramID returns the last that was noted.
+func (s *Set) ProgramID() ebpf.ProgramID { return ebpf.ProgramID(s.settings.ProgramId) }
 
 // RunsProgram reports whether the program with an ID is this binary's, on these
 // maps, and whether it is bound to the device.

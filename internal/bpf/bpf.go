@@ -33,6 +33,7 @@ const (
 	TCProgram        = tcProgXdpntpTc
 	GenericVariable  = xdpVarInGenericMode
 	TunnelVariable   = tcVarOnTunnel
+	IPsecVariable    = tcVarKernelHasIpsec
 	RingsMap         = xdpMapRings
 	FilterProgram    = xdpProgXdpntpFilter
 	ReceiptsMap      = xdpMapReceipts

@@ -16,26 +16,27 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	tcMapAddresses = "addresses"
-	tcMapBuckets   = "buckets"
-	tcMapCensus    = "census"
-	tcMapClock     = "clock"
-	tcMapCpus      = "cpus"
-	tcMapFrameCopy = "frame_copy"
-	tcMapIdentity  = "identity"
-	tcMapKeyIds    = "key_ids"
-	tcMapNicClock  = "nic_clock"
-	tcMapPairs     = "pairs"
-	tcMapPolicies  = "policies"
-	tcMapQueues    = "queues"
-	tcMapReceipts  = "receipts"
-	tcMapRings     = "rings"
-	tcMapRules     = "rules"
-	tcMapSettings  = "settings"
-	tcMapSockets   = "sockets"
-	tcProgXdpntpTc = "xdpntp_tc"
-	tcVarOnTunnel  = "on_tunnel"
-	tcVarTables    = "tables"
+	tcMapAddresses      = "addresses"
+	tcMapBuckets        = "buckets"
+	tcMapCensus         = "census"
+	tcMapClock          = "clock"
+	tcMapCpus           = "cpus"
+	tcMapFrameCopy      = "frame_copy"
+	tcMapIdentity       = "identity"
+	tcMapKeyIds         = "key_ids"
+	tcMapNicClock       = "nic_clock"
+	tcMapPairs          = "pairs"
+	tcMapPolicies       = "policies"
+	tcMapQueues         = "queues"
+	tcMapReceipts       = "receipts"
+	tcMapRings          = "rings"
+	tcMapRules          = "rules"
+	tcMapSettings       = "settings"
+	tcMapSockets        = "sockets"
+	tcProgXdpntpTc      = "xdpntp_tc"
+	tcVarKernelHasIpsec = "kernel_has_ipsec"
+	tcVarOnTunnel       = "on_tunnel"
+	tcVarTables         = "tables"
 )
 
 // loadTc returns the embedded CollectionSpec for tc.
@@ -110,8 +111,9 @@ type tcMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcVariableSpecs struct {
-	OnTunnel *ebpf.VariableSpec `ebpf:"on_tunnel"`
-	Tables   *ebpf.VariableSpec `ebpf:"tables"`
+	KernelHasIpsec *ebpf.VariableSpec `ebpf:"kernel_has_ipsec"`
+	OnTunnel       *ebpf.VariableSpec `ebpf:"on_tunnel"`
+	Tables         *ebpf.VariableSpec `ebpf:"tables"`
 }
 
 // tcObjects contains all objects after they have been loaded into the kernel.
@@ -179,8 +181,9 @@ func (m *tcMaps) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcVariables struct {
-	OnTunnel *ebpf.Variable `ebpf:"on_tunnel"`
-	Tables   *ebpf.Variable `ebpf:"tables"`
+	KernelHasIpsec *ebpf.Variable `ebpf:"kernel_has_ipsec"`
+	OnTunnel       *ebpf.Variable `ebpf:"on_tunnel"`
+	Tables         *ebpf.Variable `ebpf:"tables"`
 }
 
 // tcPrograms contains all programs after they have been loaded into the kernel.

@@ -48,6 +48,8 @@ type served struct {
 	// unseen is how many packets the program had missed at the last look, and moves spaces the attempts to move it.
 	unseen int
 	moves  backoff
+	// staysAhead means that a move has left it ahead of another's tc filters.
+	staysAhead bool
 }
 
 func (x *interfaces) start(ctx context.Context) error {

@@ -31,11 +31,14 @@ func (x *interfaces) followPlacements() {
 		if x.config.XDPMode == string(loader.Auto) {
 			reason = s.whyFallBack()
 		}
+		s.staysAhead = s.staysAhead && s.Overtaken()
 		switch {
 		case !s.moves.due():
+		case s.Dislodged():
+			x.moveToTC(s, s.ModeReason, "put the program back, since its tc filter was removed")
 		case reason != "":
 			x.moveToTC(s, reason, "fell back to tc mode, which is slower")
-		case s.Overtaken():
+		case s.Overtaken() && !s.staysAhead:
 			x.moveToTC(s, s.ModeReason, "moved behind another program at the tc hook")
 		}
 	}
@@ -58,14 +61,18 @@ func (s *served) whyFallBack() string {
 }
 
 func (x *interfaces) moveToTC(s *served, reason, message string) {
-	s.moves.note()
 	s.workers.stop()
 	x.mu.Lock()
 	err := s.Move(loader.TC, reason)
 	x.mu.Unlock()
-	if err != nil {
+	s.staysAhead = err == nil && s.Overtaken()
+	switch {
+	case err != nil:
+		s.moves.note()
 		x.log.Warn("the program stays where it is", "interface", s.Name, "reason", err)
-	} else {
+	case s.staysAhead:
+		x.log.Warn("the program cannot come after the interface's tc filters, and answers whatever they say", "interface", s.Name)
+	default:
 		x.log.Warn(message, "interface", s.Name, "reason", reason)
 	}
 	x.restartWorkers(s)

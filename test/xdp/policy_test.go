@@ -51,7 +51,7 @@ func TestAPolicyChangesWhole(t *testing.T) {
 	asker.Go(func() {
 		for frame := requestFrom(client4).Frame(); !done.Load(); {
 			verdict, _, err := r.program.Test(frame)
-			if err != nil || verdict != tx {
+			if err != nil || asXDP(verdict) != tx {
 				t.Errorf("verdict %d, error %v", verdict, err)
 				return
 			}

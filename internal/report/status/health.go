@@ -65,6 +65,9 @@ func (r *Report) warnings() (warnings []string) {
 		if !i.LinkUp {
 			warn(i.Name + "'s link is down")
 		}
+		if i.Overtaken {
+			warn(i.Name + "'s other tc filters come after the program, which answers whatever they say; attach it again, or put their rules in `deny`")
+		}
 		if i.Unseen > 0 && i.describeUnseen() != r.Problem {
 			warn(i.describeUnseen())
 		}

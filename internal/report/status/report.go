@@ -57,8 +57,10 @@ type Interface struct {
 	// has seen none. It is 0 while the program runs. Shadowed means that another program comes before it.
 	Unseen   int  `json:"unseen_packets"`
 	Shadowed bool `json:"shadowed,omitempty"`
-	Daemon   bool `json:"daemon"`
-	Workers  int  `json:"workers"`
+	// Overtaken means that other programs or filters come after it at the tc hook, and never see a request.
+	Overtaken bool `json:"overtaken,omitempty"`
+	Daemon    bool `json:"daemon"`
+	Workers   int  `json:"workers"`
 	// MissingWorkers is how many queues lack one.
 	MissingWorkers int `json:"missing_workers"`
 	// ZeroCopy is how many of the workers have a socket in that mode.
@@ -171,7 +173,7 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	}
 	i := Interface{
 		Name: a.Name, Mode: string(a.Mode), ModeReason: a.ModeReason, Port: a.Maps.Port(),
-		LinkUp: true, Persistent: a.Persistent, Idle: a.Maps.Idle(), Daemon: daemon,
+		LinkUp: true, Persistent: a.Persistent, Idle: a.Maps.Idle(), Overtaken: a.Overtaken(), Daemon: daemon,
 		Timestamps: describeTimestamps(a.Maps.NICClock()),
 		Clock:      DescribeClock(a.Maps.Clock()), XDP: DescribeCounters(program), AFXDP: DescribeCounters(workers),
 	}

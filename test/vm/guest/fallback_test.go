@@ -6,7 +6,9 @@ import (
 	"crypto/ecdh"
 	"crypto/rand"
 	"encoding/base64"
+	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"strings"
 	"testing"
@@ -178,4 +180,35 @@ func TestSimulatedGenericModeThatWouldHarm(t *testing.T) {
 	s := newSimulated(t, "has_lro=1 poses_as=ixgbe")
 	openClock(s.Wire)
 	expect.Contains(t, check(s.Wire, "--xdp-mode", "generic"), "limited  nic0 xdp_mode", "turns LRO off, which on ixgbe")
+}
+
+// encrypt has all IPv4 between a wire's ends go in an IPsec tunnel, whose cipher is the null one.
+func encrypt(w *lab.Wire) {
+	for _, h := range []*lab.Host{w.Server, w.Client} {
+		for spi, ends := range [][2]netip.Addr{{w.Client4, w.Server4}, {w.Server4, w.Client4}} {
+			from, to := net.IP(ends[0].AsSlice()), net.IP(ends[1].AsSlice())
+			policy := &netlink.XfrmPolicy{
+				Src: netlink.NewIPNet(from), Dst: netlink.NewIPNet(to), Dir: netlink.XFRM_DIR_OUT,
+				Tmpls: []netlink.XfrmPolicyTmpl{{Src: from, Dst: to, Proto: netlink.XFRM_PROTO_ESP, Mode: netlink.XFRM_MODE_TUNNEL}},
+			}
+			if incoming := (h == w.Server) == (ends[1] == w.Server4); incoming {
+				policy.Dir = netlink.XFRM_DIR_IN
+			}
+			state := &netlink.XfrmState{
+				Src: from, Dst: to, Proto: netlink.XFRM_PROTO_ESP, Mode: netlink.XFRM_MODE_TUNNEL, Spi: 256 + spi,
+				Crypt: &netlink.XfrmStateAlgo{Name: "ecb(cipher_null)"}, Auth: &netlink.XfrmStateAlgo{Name: "digest_null"},
+			}
+			h.Do(func() error { return errors.Join(netlink.XfrmStateAdd(state), netlink.XfrmPolicyAdd(policy)) })
+		}
+	}
+}
+
+func TestARequestByIPsecGetsNoReplyInTheClear(t *testing.T) {
+	w := lab.New(t).Wire()
+	encrypt(w)
+	w.Serve("--xdp-mode", "tc")
+	expect.Offset(t, w.Client.NTP(w.Server4, false).Ask(), 0, time.Microsecond)
+	if i := w.Server.Status().Interfaces[0]; i.XDP.Passed["ip_extras"] != 1 {
+		t.Errorf("the program has counted %+v", i.XDP)
+	}
 }

@@ -1,0 +1,109 @@
+package e2e_test
+
+import (
+	"bytes"
+	"net"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"xdpntp/test/expect"
+	"xdpntp/test/lab"
+)
+
+func newTCWire(t *testing.T) *lab.Wire {
+	w := newWire(t)
+	w.Server.Mode = "tc"
+	return w
+}
+
+// sendBatch sends datagrams of one length as one packet, and returns how many replies come.
+func sendBatch(w *lab.Wire, server netip.Addr, datagrams ...[]byte) (replies int) {
+	conn := w.Client.Dial("udp", netip.AddrPortFrom(server, 123).String()).(*net.UDPConn)
+	raw, err := conn.SyscallConn()
+	w.Client.Must(err)
+	w.Client.Must(raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, len(datagrams[0])) }))
+	w.Client.Must(err)
+	_, err = conn.Write(bytes.Join(datagrams, nil))
+	w.Client.Must(err)
+	for ; ; replies++ {
+		w.Client.Must(conn.SetReadDeadline(time.Now().Add(500 * time.Millisecond)))
+		_, err = conn.Read(make([]byte, 100))
+		if err != nil {
+			return replies
+		}
+	}
+}
+
+func TestEachDatagramOfABatchIsJudged(t *testing.T) {
+	w := newTCWire(t)
+	w.Server.Reference()
+	w.Serve("--rate-limit", "0.01", "--rate-burst", "8", "--rate-leak", "0", "--drop-control")
+	control := append([]byte{4<<3 | 6}, plainRequest[1:]...)
+	for _, address := range w.Addresses() {
+		within := sendBatch(w, address, plainRequest, plainRequest, plainRequest)
+		hidden := sendBatch(w, address, plainRequest, control)
+		over := sendBatch(w, address, slices.Repeat([][]byte{plainRequest}, 40)...)
+		if within != 3 || hidden != 0 || over != 0 {
+			t.Errorf("%s: %d replies within the burst, %d before a control packet, and %d over the burst", address, within, hidden, over)
+		}
+	}
+}
+
+func TestTheProgramOutlastsAnothersQdisc(t *testing.T) {
+	w := newTCWire(t)
+	attachAsFilter(w, tcProgram(w.Server, tcNext, tcNext))
+	daemon := w.Serve("--socket=false", "--persist")
+	w.Server.MustRun("tc", "qdisc", "del", "dev", w.Name, "clsact")
+	daemon.WaitFor("put the program back")
+	daemon.Stop()
+	expect.Serves(t, w.Client, w.Addresses()...)
+}
+
+func TestAttachMovesBehindALaterFilter(t *testing.T) {
+	w := newTCWire(t)
+	w.Attach()
+	attachAsFilter(w, tcProgram(w.Server, tcDrop, tcNext))
+	expect.Contains(t, w.Server.Status().Warnings[0], "other tc filters come after the program")
+	w.Attach()
+	expect.Serves(t, w.Client, w.Server6)
+	_, err := w.Client.NTP(w.Server4, false).Try()
+	if warnings := w.Server.Status().Warnings; err == nil || warnings != nil {
+		t.Errorf("the filter is gone round: %q", warnings)
+	}
+}
+
+func TestFiltersInASharedBlockAreWarnedOf(t *testing.T) {
+	w := newTCWire(t)
+	h := w.Server
+	daemon := w.Serve()
+	h.MustRun("tc", "qdisc", "add", "dev", w.Name, "ingress_block", "7", "clsact")
+	h.MustRun("tc", "filter", "add", "block", "7", "u32", "match", "u32", "0", "0")
+	daemon.WaitFor("cannot come after the interface's tc filters")
+	expect.Contains(t, h.Status().Warnings[0], "other tc filters come after the program")
+}
+
+func TestASecondServerWithoutSysAdmin(t *testing.T) {
+	second := func(w *lab.Wire) []string {
+		args := w.Server.Xdpntp("attach", "-i", w.Name, "--source", "local", "--pin-dir", w.Server.PinDir+"2")
+		return append([]string{"setpriv", "--bounding-set=-sys_admin"}, args...)
+	}
+	for name, prepare := range map[string]func(*lab.Wire){
+		"tcx":    func(*lab.Wire) {},
+		"filter": func(w *lab.Wire) { attachAsFilter(w, tcProgram(w.Server, tcNext, tcNext)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newTCWire(t)
+			prepare(w)
+			w.Attach()
+			output, _ := w.Server.Run(second(w)...)
+			expect.Contains(t, output, "another xdpntp")
+			if len(w.Server.Status().Interfaces) != 1 {
+				t.Error("the first was put out")
+			}
+		})
+	}
+}
