@@ -89,7 +89,7 @@ test-peers: build tools
 
 test-vm: build tools
 	@scripts/apt-install cpio xz-utils gcc-12 libelf1 systemd procps
-	@scripts/apt-unpack .tools ntpsec linuxptp systemd-timesyncd wireguard-tools
+	@scripts/apt-unpack .tools ntpsec systemd-timesyncd wireguard-tools
 	@scripts/vm-kernels .tools/vm
 	@scripts/apt-unpack-suite .tools/vm/qemu trixie amd64 programs qemu-system-x86 qemu-system-arm qemu-user
 	GOARCH=arm64 go test -exec $(CURDIR)/.tools/vm/qemu/usr/bin/qemu-aarch64 ./internal/protocol/siv
@@ -119,7 +119,7 @@ tools: .tools/readonly_clock.so
 	@scripts/apt-install iproute2 python3 libbsd0 libcap2 libedit2 libseccomp2 gnutls-bin git nftables iptables debian-archive-keyring
 	@scripts/last-release .tools/release
 	@scripts/last-release .tools/release-layout-1 c02e7e9
-	@scripts/apt-unpack .tools chrony rdate ntpsec-ntpdig python3-ntp
+	@scripts/apt-unpack .tools chrony linuxptp rdate ntpsec-ntpdig python3-ntp
 	@scripts/apt-unpack-suite .tools/trixie trixie amd64 programs chrony ntpd-rs
 
 .tools/readonly_clock.so: test/lab/readonly_clock.c

@@ -101,13 +101,14 @@ static __always_inline __u64 debt_of(const struct policy *policy, __u64 bucket, 
  * prefetch, and a clock reading waits for earlier loads, but not for stores.
  * A flooder's set is left alone, or the CPUs would fight over it.
  */
-static __always_inline void fetch_buckets(const struct packet *p, const struct cpu *cpu)
+static __always_inline void fetch_buckets(const struct packet *p)
 {
+	const struct cpu *cpu = array_at(&cpus, 0);
 	struct address client = client_of(p->policy, source_of(p), p->ipv6);
 	__u64 hash = hash_client(&client);
 	struct bucket_set *set = array_at(&buckets, hash & tables.bucket_mask);
 
-	if (set && hash != cpu->unwelcome_hash)
+	if (set && cpu && hash != cpu->unwelcome_hash)
 		set->scratch = 0;
 }
 

@@ -9,6 +9,7 @@
 #define MIN_SAMPLE_GAP_NS 50000
 #define MAX_SAMPLE_GAP_NS 400000
 #define SAMPLE_RESET_NS 20000000
+#define BUSY_SAMPLE_SHIFT 6
 
 /* Each register keeps the highest hash of its epoch, so it is seldom written. */
 static __always_inline void count_client(struct census *all, __u64 hash, __u64 tai_ns)
@@ -41,4 +42,10 @@ static __always_inline void sample_request(struct census *all, struct cpu *cpu,
 
 	cpu->sampled_tai_ns = tai_ns;
 	cpu->sample_shift = shift + (gap < MIN_SAMPLE_GAP_NS) - (gap > MAX_SAMPLE_GAP_NS && shift);
+}
+
+/* Whether this CPU has lately had some hundreds of thousands of requests a second. */
+static __always_inline bool is_busy(const struct cpu *cpu)
+{
+	return cpu->sample_shift >= BUSY_SAMPLE_SHIFT;
 }

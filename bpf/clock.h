@@ -49,6 +49,14 @@ static __always_inline enum reason check_clock(struct clock_state *s, __u64 *tai
 	return expired ? CLOCK_EXPIRED : CLOCK_STEPPED;
 }
 
+/* Reads the clock a second time. Only the first reading has been checked for a step. */
+static __always_inline __u64 read_again(__u64 first_ns)
+{
+	__u64 second_ns = bpf_ktime_get_tai_ns();
+
+	return second_ns - first_ns < STEP_TOLERANCE_NS ? second_ns : first_ns;
+}
+
 /* (ns * scale) >> SCALE_SHIFT, less the lowest partial product's carries. */
 static __always_inline __u64 apply_scale(__u64 ns, __u64 scale)
 {
@@ -83,6 +91,12 @@ static __always_inline __u8 leap_indicator(const struct clock_state *s, __u64 ta
 static __always_inline __u32 short_format(__u64 value)
 {
 	return value > 0xffffffff0000 ? 0xffffffff : (value + 0xffff) >> 16;
+}
+
+/* From 2^-32 s to 4.28 fixed point, in the same way. */
+static __always_inline __u32 time32_format(__u64 value)
+{
+	return value > 0xffffffff0 ? 0xffffffff : (value + 0xf) >> 4;
 }
 
 static __always_inline __u64 root_dispersion(const struct clock_state *s, __u64 tai_ns)

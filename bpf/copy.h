@@ -9,11 +9,6 @@
 #define MAX_READ_LEN (MAX_WRITTEN_LEN + DRAFT_FIELD_LEN)
 #define COPY_ROOM 2048 /* a power of two, over MAX_HANDOVER_LEN */
 
-/* Copying back must not undo what write_fields5() stores in the frame itself. */
-_Static_assert(MAX_WRITTEN_LEN <= ETH_HLEN + sizeof(struct iphdr) + sizeof(struct udphdr) +
-					  sizeof(struct ntp_header) + DRAFT_FIELD_LEN,
-	       "the copy overlaps an NTPv5 request's later fields");
-
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
@@ -28,4 +23,10 @@ static __always_inline __u64 copy_length(__u64 length, const __u64 most)
 
 	asm volatile("" : "+r"(last));
 	return last % COPY_ROOM + 1;
+}
+
+/* How much of a copy goes back into its frame. Fields after the NTP header are written in the frame itself. */
+static __always_inline __u64 written_length(const struct packet *p)
+{
+	return copy_length(offset_of(p, p->ntp) + sizeof(*p->ntp), MAX_WRITTEN_LEN);
 }

@@ -44,7 +44,7 @@ static __always_inline __u32 add_to_filter(context_t *ctx, __u32 body, __u32 off
 {
 	__u32 sum = 0;
 
-#pragma unroll
+#pragma nounroll /* which would take too much of the stack */
 	for (int part = 0; part < BITS_PER_ID; part++) {
 		__u32 bits = id[part * 3 / 2] << 8 | id[part * 3 / 2 + 1];
 

@@ -114,6 +114,20 @@ static __always_inline bool is_served(__u32 ifindex, const struct delivery *d)
 	return bpf_map_lookup_elem(&served_devices, &ifindex) && bpf_map_lookup_elem(&served_ranges, &key);
 }
 
+/* Reads the first byte of the NTP packet in a datagram for the PTP port, if there is one. */
+static __always_inline bool read_wrapped(const struct policy *policy, struct bpf_dynptr *bytes, __u32 at, __u32 length, __u8 *flags)
+{
+	struct ptp_start message = { .type = 0 };
+	struct wrapped wrapped = { .offset = 0 };
+
+	if (bpf_dynptr_read(&message, ptp_start_length(length), bytes, at, 0))
+		return true; /* a fragment that hides it */
+	if (unwrap(policy, &message, length, &wrapped))
+		return false;
+	*flags = wrapped.flags;
+	return true;
+}
+
 SEC("netfilter")
 int xdpntp_filter(struct bpf_nf_ctx *ctx)
 {
@@ -122,20 +136,28 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 	struct bpf_dynptr bytes;
 	enum finding finding;
 	struct delivery d = { .ipv6 = false };
+	__u8 flags = MODE_CONTROL;
+	__u32 payload;
 	__u64 tai_ns;
-	__u8 flags;
+	bool over_ptp;
 
 	if (!policy || !(policy->restricts || policy->drop_control) || bpf_dynptr_from_skb(ctx->skb, 0, &bytes))
 		return NF_ACCEPT;
 	finding = find_udp(&bytes, &d);
 	if (finding == IS_OTHER)
 		return NF_ACCEPT;
-	if (finding == IS_UDP && (bpf_dynptr_read(&udp, sizeof(udp), &bytes, d.udp_offset, 0) || udp.dest != policy->port))
+	if (finding == IS_UDP && bpf_dynptr_read(&udp, sizeof(udp), &bytes, d.udp_offset, 0))
+		return NF_ACCEPT;
+	over_ptp = is_ptp_port(policy, udp.dest);
+	if (finding == IS_UDP && udp.dest != policy->port && !over_ptp)
 		return NF_ACCEPT;
 	if (!is_served(ctx->state->in->ifindex, &d))
 		return NF_ACCEPT;
 	/* A packet that hides its payload, as in a later fragment, is taken for the worst. */
-	if (finding == IS_HIDDEN || bpf_dynptr_read(&flags, sizeof(flags), &bytes, d.udp_offset + sizeof(udp), 0))
+	payload = d.udp_offset + sizeof(udp);
+	if (over_ptp && !read_wrapped(policy, &bytes, payload, bpf_ntohs(udp.len) - sizeof(udp), &flags))
+		return NF_ACCEPT;
+	if (!over_ptp && (finding == IS_HIDDEN || bpf_dynptr_read(&flags, sizeof(flags), &bytes, payload, 0)))
 		flags = MODE_CONTROL;
 
 	tai_ns = bpf_ktime_get_tai_ns();

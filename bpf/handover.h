@@ -5,7 +5,7 @@
 
 #include "packet.h"
 
-/* Each hook's own file defines this. It returns REDIRECTED, or why not. */
+/* Each hook's own file defines this. It returns REDIRECTED or RELAYED, or why not. */
 static int send_to_worker(context_t *ctx, const struct packet *p, __u64 received_ns, __u8 flags);
 
 /* A full AF_XDP ring drops silently, so the program keeps count of what is in
@@ -75,7 +75,8 @@ static __always_inline enum event hand_over(context_t *ctx, const struct packet 
 	struct queue *q = array_at(&queues, queue_of(ctx));
 	enum event outcome = send_to_worker(ctx, p, received_ns, flags);
 
-	if (q && outcome == REDIRECTED)
+	/* XDP counts what it relays, so that the worker notices if the relay never gets that. */
+	if (q && !p->relayed && (outcome == REDIRECTED || outcome == RELAYED))
 		__sync_fetch_and_add(&q->redirected, 1);
 	return outcome;
 }

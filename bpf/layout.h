@@ -104,6 +104,11 @@ enum constant {
 	/* What the program tells a worker of a request. */
 	HANDOVER_EXCESS = 1,
 	HANDOVER_KISS = 2,
+	HANDOVER_PTP = 4,
+	HANDOVER_STAMPED = 8, /* the receive time is the NIC's */
+	/* Which received packets the NIC stamps. */
+	STAMPS_ALL = 1,
+	STAMPS_PTP = 2,
 	/* A worker that takes nothing for this long counts as behind. */
 	WORKER_PATIENCE_NS = 20000000,
 	/* A hardware receive timestamp that is older than this is not believed. */
@@ -136,6 +141,7 @@ enum reason {
 	NEEDS_WORKER,
 	BAD_MAC,
 	BY_ROUTE,
+	BAD_WRAPPER,
 };
 
 /* What else is counted. */
@@ -163,6 +169,7 @@ enum event {
 	TX_BUSY,
 	TX_XDP,
 	STAMPS_EXHAUSTED,
+	RELAYED,
 };
 
 struct counters {
@@ -277,7 +284,9 @@ struct policy {
 	/* Only for status. The two rates are doubles. */
 	__u32 allow_rules, deny_rules;
 	__u64 rate_limit, max_replies;
-	__u64 unused2[8];
+	__be16 ptp_port; /* 0: no NTP over PTP */
+	__u8 ptp_domain;
+	__u8 unused2[61];
 	struct boundary top_rules[1 << TOP_RULE_LEVELS];
 };
 
@@ -360,7 +369,10 @@ struct clock_state {
 	__u8 cause; /* only for status: why the clock's state machine is where it is */
 	__u8 unused[3];
 	__u8 source_id[16]; /* its first 120 bits go into the Bloom filter */
-	__u8 source[104]; /* as --source would name it */
+	__u8 source[92]; /* as --source would name it */
+	/* Served time plus the offset is a clock that the source's corrections do not move, within an epoch. */
+	__u32 monotonic_epoch;
+	__u64 monotonic_offset;
 };
 
 /* Go fills the slot after the current one, then advances the generation. A
@@ -384,7 +396,7 @@ struct nic_state {
 	__s32 rx_compensation_ns;
 	__s32 tx_compensation_ns;
 	/* Which hardware timestamps are in use. */
-	__u8 rx;
+	__u8 rx; /* 0, STAMPS_ALL or STAMPS_PTP */
 	__u8 tx;
 	__u8 zero_copy;
 	__u8 unused[17];
@@ -414,7 +426,8 @@ struct queue {
 	__u64 taken;
 	__u64 backlog_limit; /* 0: no worker */
 	__u64 zero_copy; /* only for status */
-	__u64 unused2[5];
+	__u64 relayed; /* its requests go from XDP by way of the tc hook */
+	__u64 unused2[4];
 	struct counters counters;
 	__u64 unused3[4];
 };

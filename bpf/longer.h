@@ -1,9 +1,10 @@
 /* Requests of more than 48 bytes: NTPv5, MACs and NTS. The program answers the
- * common NTPv5 request, and picks out those that a worker answers.
+ * common NTPv5 request and chrony's, and picks out those that a worker answers.
  */
 #pragma once
 
-#include "packet.h"
+#include "monotonic.h"
+#include "ptp.h"
 
 #define MAX_MAC_LEN 24 /* in version 4; a longer trailer is a field (RFC 7822 section 7.5) */
 #define MAX_FIELDS 16
@@ -126,5 +127,41 @@ static __always_inline enum reason classify_longer(context_t *ctx, struct packet
 	}
 	if (why != EXTENDED)
 		return why;
+	if (version == 4 && has_only_monotonic_field(ctx, start + sizeof(*p->ntp), start + length)) {
+		p->wants_monotonic = true;
+		return NONE;
+	}
 	return find_authenticator(ctx, p->policy, start + sizeof(*p->ntp), start + length, version);
+}
+
+/* Finds the NTP packet in a datagram for the PTP port. Returns NONE, NOT_NTP or BAD_WRAPPER. */
+__noinline int find_wrapped(context_t *ctx, const struct policy *policy, __u32 at, __u32 length, struct wrapped *found)
+{
+	struct ptp_start message = { .type = 0 };
+
+	if (load_bytes(ctx, at, &message, ptp_start_length(length)))
+		return NOT_NTP;
+	return unwrap(policy, &message, length, found);
+}
+
+/* Returns NEEDS_WORKER or AUTHENTICATED for a wrapped packet that is ours to answer, or else why it is not. */
+__noinline int classify_wrapped(context_t *ctx, const struct policy *policy, __u32 at, __u32 end, __u32 flags)
+{
+	__u32 version = flags >> 3 & 7, mode = flags & 7;
+	enum reason why;
+
+	if (!policy || end > frame_length(ctx) || end - at > MAX_REQUEST_LEN)
+		return MALFORMED;
+	if (mode >= MODE_CONTROL)
+		return CONTROL;
+	if (mode == MODE_ACTIVE && !policy->own_socket)
+		return SYMMETRIC;
+	if (mode != MODE_ACTIVE && mode != MODE_CLIENT)
+		return NOT_REQUEST;
+	if (version == 5 && policy->v5)
+		return NEEDS_WORKER;
+	if (version < 1 || version > 4)
+		return VERSION;
+	why = find_authenticator(ctx, policy, at + sizeof(struct ntp_header), end, version);
+	return why == ONLY_FIELDS ? NEEDS_WORKER : why;
 }

@@ -3,7 +3,7 @@
  */
 #pragma once
 
-#include "maps.h"
+#include "packet.h"
 
 #define FCS_LEN 4
 
@@ -21,7 +21,7 @@ static __always_inline bool repeats_last_stamp(const context_t *ctx, __u64 stamp
 }
 
 /* When the frame ended, by the NIC; or tai_ns, if the NIC cannot be believed. */
-static __always_inline __u64 hardware_receive_time(context_t *ctx, struct counters *count,
+static __always_inline __u64 hardware_receive_time(context_t *ctx, const struct packet *p, struct counters *count,
 						   __u64 tai_ns)
 {
 	const struct nic_clock *c = array_at(&nic_clock, 0);
@@ -32,7 +32,7 @@ static __always_inline __u64 hardware_receive_time(context_t *ctx, struct counte
 	if (!c)
 		return tai_ns;
 	s = &c->slots[READ_ONCE(c->generation) % CLOCK_SLOTS];
-	if (!s->rx || tai_ns >= s->expires_tai_ns)
+	if (!s->rx || (s->rx == STAMPS_PTP && !p->over_ptp) || tai_ns >= s->expires_tai_ns)
 		return tai_ns;
 	stamp = nic_timestamp(ctx);
 	if (!stamp) {
@@ -54,7 +54,7 @@ static __always_inline __u64 hardware_receive_time(context_t *ctx, struct counte
 	count->events[RX_HARDWARE]++;
 
 	/* NICs stamp the start of a frame, and NTP means its end. */
-	started += (frame_length(ctx) + FCS_LEN) * (__u64)s->byte_time >> 8;
+	started += (frame_length(ctx) + p->added + FCS_LEN) * (__u64)s->byte_time >> 8;
 	started -= s->rx_compensation_ns;
 	return started < tai_ns ? started : tai_ns;
 }

@@ -49,6 +49,11 @@ struct packet {
 	__u8 flags; /* the payload's first byte */
 	bool ipv6;
 	bool tagged;
+	bool looked_up; /* its destination was not the first address */
+	bool over_ptp;
+	bool wants_monotonic; /* chrony's field F323 follows the header */
+	bool relayed; /* XDP has judged it, and left it to the tc hook */
+	__u8 verdict; /* of a relayed one: HANDOVER_EXCESS and HANDOVER_KISS */
 	__u8 left_to_host; /* why the packet is judged but not answered here, or NONE */
 };
 

@@ -3,13 +3,16 @@
  */
 #pragma once
 
-#include "packet.h"
+#include "ptp.h"
 
 #define IP_FRAGMENT_MASK 0x3fff
 #define MAX_VLAN_TAGS 2
 /* The most that stands in front of a payload. */
 #define MAX_HEADERS_LEN \
 	(ETH_HLEN + MAX_VLAN_TAGS * sizeof(struct vlan_tag) + sizeof(struct ipv6hdr) + sizeof(struct udphdr))
+
+/* Beside the reasons: a datagram for the PTP port, which may have NTP in it. */
+#define FOR_PTP_PORT ((enum reason)(COUNTER_SLOTS + 1))
 
 struct vlan_tag {
 	__be16 id;
@@ -93,7 +96,11 @@ static __always_inline enum reason parse_udp(struct packet *p, __be16 protocol)
 	if ((void *)p->ntp > p->end)
 		return NOT_NTP;
 	p->policy = current_policy();
-	return p->policy && p->udp->dest == p->policy->port ? NONE : NOT_NTP;
+	if (!p->policy)
+		return NOT_NTP;
+	if (likely(p->udp->dest == p->policy->port))
+		return NONE;
+	return is_ptp_port(p->policy, p->udp->dest) ? FOR_PTP_PORT : NOT_NTP;
 }
 
 static __always_inline enum reason check_headers(struct packet *p)
@@ -180,6 +187,7 @@ static __always_inline enum reason check_destination(struct packet *p, __be32 *b
 	owner = bpf_map_lookup_elem(&addresses, &to);
 	if (!owner || (mac != local->mac && mac != owner->mac))
 		return NOT_LOCAL;
+	p->looked_up = true;
 	*broadcast = owner->broadcast;
 	if (owner->on_vlan && !p->tagged) /* a reply would leave without its tag */
 		p->left_to_host = VLAN_STRIPPED;

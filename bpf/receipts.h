@@ -13,15 +13,23 @@
 #define RECEIPT_LOW_MASK ((1ULL << RECEIPT_BITS) - 1)
 #define RECEIPT_COUNT_MASK (RECEIPT_EXCESS - 1)
 
+/* In a sender: the receipt is for the relay at the tc hook, and has XDP's verdict in place of the first byte. */
+#define FOR_RELAY (1ULL << 63)
+
+static __always_inline __u64 relay_sender(const struct packet *p, __u8 handover_flags)
+{
+	return FOR_RELAY | (handover_flags & (HANDOVER_EXCESS | HANDOVER_KISS)) << 16 | p->udp->source;
+}
+
 /* sender is its port, in network order, and above that the payload's first byte. */
-static __always_inline __u64 hash_receipt(const struct address *source, __u32 sender, __u64 tick)
+static __always_inline __u64 hash_receipt(const struct address *source, __u64 sender, __u64 tick)
 {
 	__u64 hash = (hash_client(source) + (tick << 24 | sender)) * GOLDEN_RATIO;
 
 	return hash ^ hash >> 32;
 }
 
-__noinline int issue_receipt(const struct address *source, __u32 sender, __u64 tai_ns, bool excess)
+__noinline int issue_receipt(const struct address *source, __u64 sender, __u64 tai_ns, bool excess)
 {
 	struct receipts *all = array_at(&receipts, 0);
 	__u64 hash, *word;
@@ -39,7 +47,7 @@ __noinline int issue_receipt(const struct address *source, __u32 sender, __u64 t
 }
 
 /* Uses up a receipt, and returns whether there was one. */
-__noinline int take_receipt(const struct address *source, __u32 sender, __u64 tai_ns)
+__noinline int take_receipt(const struct address *source, __u64 sender, __u64 tai_ns)
 {
 	struct receipts *all = array_at(&receipts, 0);
 

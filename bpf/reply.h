@@ -3,6 +3,7 @@
  */
 #pragma once
 
+#include "census.h"
 #include "pairs.h"
 #include "request.h"
 
@@ -14,10 +15,9 @@
 struct exchange {
 	const struct policy *policy;
 	const struct clock_state *clock;
-	/* Without the NIC's timestamp one clock reading serves for both: a
-	 * second would cost as much as the time that passes between them.
-	 */
+	/* sending_ns is the first reading of the clock. received_ns is the same, or the NIC's timestamp. */
 	__u64 received_ns, sending_ns;
+	__u64 spent_ns; /* known to have passed since that reading */
 	/* Over its client's rate, a request gets a basic reply or a kiss, and saves no pair. */
 	bool excess, kiss;
 };
@@ -37,10 +37,14 @@ static __always_inline __u64 after(__u64 receive, __u64 transmit)
 	return (__s64)(transmit - receive) > 0 ? transmit : receive + (1 << MARK_BITS);
 }
 
-/* The transmit time of a basic reply. */
-static __always_inline __u64 sending_time(const struct exchange *x, __u64 now)
+/* One reading serves a plain request, being about as far from its coming as from its reply's going.
+ * Any more work takes microseconds when its tables have left the processor's caches, so the
+ * clock is read again after that. Under load, that would cost more than it would gain.
+ */
+static __always_inline void note_time_spent(struct exchange *x, const struct cpu *cpu)
 {
-	return after(now, x->sending_ns == x->received_ns ? now : served_time(x->clock, x->sending_ns));
+	if (!is_busy(cpu))
+		x->spent_ns = read_again(x->sending_ns) - x->sending_ns;
 }
 
 /* A reply's times, with their marks. */
@@ -51,41 +55,47 @@ struct times {
 
 static __always_inline struct times basic_times(const struct exchange *x, __u64 now)
 {
-	return (struct times){ .receive = now | MARK_RECEIVE, .transmit = sending_time(x, now) };
+	__u64 sending_ns = x->sending_ns + x->spent_ns, transmit = now;
+
+	if (sending_ns != x->received_ns)
+		transmit = served_time(x->clock, sending_ns);
+	return (struct times){ .receive = now | MARK_RECEIVE, .transmit = after(now, transmit) };
 }
 
-/* Saves a basic reply's pair, and gives it the transmit time of an earlier pair, if that is there. */
-static __always_inline void interleave(struct times *t, __u64 earlier, bool vouched, struct counters *count)
+/* Saves this reply's pair, and gives it the transmit time of an earlier pair, if that is there. */
+static __always_inline struct times interleaved_times(const struct exchange *x, __u64 now, __u64 earlier, bool vouched,
+						      struct counters *count)
 {
-	__u64 now = t->receive & ~MARK_MASK, previous = 0;
+	struct times t = { .receive = now | MARK_RECEIVE };
+	__u64 previous = 0;
 	int moved;
 
+	/* The table is seldom in the cache, so the clock is read after both sets have come. */
 	fetch_pair(now);
-	t->interleaved = take_pair(earlier, now, &previous);
+	t.interleaved = take_pair(earlier, now, &previous);
+	t.transmit = after(now, served_time(x->clock, read_again(x->sending_ns)));
 	/* A time that we do not vouch for now must not go out later in a reply that we do. */
-	moved = vouched ? save_pair(now, t->transmit) : -1;
+	moved = vouched ? save_pair(now, t.transmit) : -1;
 	if (moved >= 0) {
 		now += moved << MARK_BITS;
-		t->receive = now | MARK_RECEIVE | MARK_SAVED;
-		t->transmit = after(now, t->transmit);
+		t.receive = now | MARK_RECEIVE | MARK_SAVED;
+		t.transmit = after(now, t.transmit);
 		count->events[PAIR_SAVED]++;
 		count->events[TX_XDP]++;
 	}
-	if (t->interleaved)
-		t->transmit = previous;
+	if (t.interleaved)
+		t.transmit = previous;
+	return t;
 }
 
 /* Returns whether the reply is interleaved. */
-static __always_inline bool write_reply(struct ntp_header *ntp, const struct exchange *x, struct counters *count,
+static __always_inline bool write_reply(struct ntp_header *ntp, const struct exchange *x, struct cpu *cpu,
 					const bool wanted)
 {
 	const struct clock_state *s = x->clock;
 	__u64 now = served_time(s, x->received_ns);
 	__u8 leap = x->kiss ? LEAP_UNSYNCHRONISED : leap_indicator(s, x->received_ns);
-	struct times t = basic_times(x, now);
-
-	if (wanted)
-		interleave(&t, bpf_be64_to_cpu(ntp->origin), leap != LEAP_UNSYNCHRONISED, count);
+	struct times t;
 
 	/* A kiss has real timestamps: some clients set their clock from any reply. */
 	write_first_word(ntp, leap << 6 | (ntp->flags & 0x38) | MODE_SERVER, x->kiss ? 0 : s->stratum,
@@ -95,6 +105,11 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 	ntp->reference_id = bpf_htonl(x->kiss ? KISS_RATE : s->reference_id);
 	if (ntp->reference != bpf_cpu_to_be64(UPGRADE_MARKER) || !x->policy->v5)
 		ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
+
+	if (wanted)
+		t = interleaved_times(x, now, bpf_be64_to_cpu(ntp->origin), leap != LEAP_UNSYNCHRONISED, &cpu->counters);
+	else
+		t = basic_times(x, now);
 	ntp->origin = t.interleaved ? ntp->receive : ntp->transmit;
 	ntp->receive = bpf_cpu_to_be64(t.receive);
 	ntp->transmit = bpf_cpu_to_be64(t.transmit);
@@ -127,21 +142,29 @@ static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip, __u32 traffic_class)
 	return sum_words(&ip->saddr, 8);
 }
 
-/* Addresses the frame back to its sender. VLAN tags stay as they came.
- * sum is that of whatever follows the NTP header.
+/* Addresses the frame back to its sender, and returns the headers' share in UDP's checksum.
+ * VLAN tags stay as they came.
  */
-static __always_inline void turn_around(const struct packet *p, __u64 sum)
+static __always_inline __u64 turn_around(const struct packet *p)
 {
 	__u64 client_mac = load_mac(p->eth->h_source);
 	struct udphdr *udp = p->udp;
 	__be16 client_port = udp->source;
+	__u64 sum;
 
 	store_mac(p->eth->h_source, load_mac(p->eth->h_dest));
 	store_mac(p->eth->h_dest, client_mac);
-	sum += p->ipv6 ? turn_ipv6(p->ip, p->policy->traffic_class) : turn_ipv4(p->ip, p->policy->traffic_class);
+	sum = p->ipv6 ? turn_ipv6(p->ip, p->policy->traffic_class) : turn_ipv4(p->ip, p->policy->traffic_class);
 
 	udp->source = udp->dest;
 	udp->dest = client_port;
-	sum += bpf_htons(IPPROTO_UDP) + udp->source + udp->dest + 2 * udp->len;
-	udp->check = fold(sum + sum_words(p->ntp, sizeof(*p->ntp) / 4)) ?: 0xffff;
+	return sum + bpf_htons(IPPROTO_UDP) + udp->source + udp->dest + 2 * udp->len;
+}
+
+/* sum is that of all but the NTP header. A checksum of 0 would mean that there is none. */
+static __always_inline void write_checksum(const struct packet *p, __u64 sum)
+{
+	__u16 check = fold(sum + sum_words(p->ntp, sizeof(*p->ntp) / 4));
+
+	p->udp->check = check ? check : 0xffff;
 }

@@ -14,12 +14,6 @@ static __always_inline bool wants_interleaved5(const struct ntp_header *request)
 	return request->scale_era_flags & bpf_htonl(FLAG_INTERLEAVED);
 }
 
-/* From 2^-32 s to 4.28 fixed point, rounding up and saturating. */
-static __always_inline __u32 time32_format(__u64 value)
-{
-	return value > 0xffffffff0 ? 0xffffffff : (value + 0xf) >> 4;
-}
-
 static __always_inline __u8 choose_timescale(const struct clock_state *s, __u8 wanted)
 {
 	if (s->smear == SMEAR_ACTIVE || (s->smear && wanted == TIMESCALE_SMEARED))
@@ -33,7 +27,7 @@ static __always_inline __u8 era_of(const struct clock_state *s, __u64 timestamp)
 }
 
 /* Returns whether the reply is interleaved. */
-static __always_inline bool write_reply5(struct ntp_header *ntp, const struct exchange *x, struct counters *count,
+static __always_inline bool write_reply5(struct ntp_header *ntp, const struct exchange *x, struct cpu *cpu,
 					 const bool wanted)
 {
 	const struct clock_state *s = x->clock;
@@ -41,12 +35,10 @@ static __always_inline bool write_reply5(struct ntp_header *ntp, const struct ex
 	__u8 leap = leap_indicator(s, x->received_ns);
 	bool synchronised = leap != LEAP_UNSYNCHRONISED && !x->kiss;
 	__u64 now = served_time(s, x->received_ns), ahead = 0;
-	struct times t = basic_times(x, now);
+	struct times t;
 
 	if (timescale == TIMESCALE_TAI)
 		ahead = s->tai_offset_s - (x->received_ns >= s->leap_tai_ns ? s->leap_step_s : 0);
-	if (wanted)
-		interleave(&t, bpf_be64_to_cpu(ntp->server_cookie) ^ ahead << COOKIE_SCALE_SHIFT, synchronised, count);
 	if (!s->knows_leaps)
 		leap = LEAP_UNSYNCHRONISED;
 	if (timescale == TIMESCALE_SMEARED)
@@ -56,6 +48,12 @@ static __always_inline bool write_reply5(struct ntp_header *ntp, const struct ex
 			 x->policy->min_poll > LEAST_POLL ? x->policy->min_poll : LEAST_POLL, s->precision);
 	ntp->root_delay = bpf_htonl(time32_format(s->root_delay));
 	ntp->root_dispersion = bpf_htonl(time32_format(root_dispersion(s, x->received_ns)));
+
+	if (wanted)
+		t = interleaved_times(x, now, bpf_be64_to_cpu(ntp->server_cookie) ^ ahead << COOKIE_SCALE_SHIFT, synchronised,
+				      &cpu->counters);
+	else
+		t = basic_times(x, now);
 	ntp->scale_era_flags = bpf_htonl(timescale << 24 | era_of(s, t.receive + (ahead << 32)) << 16 |
 					 synchronised * FLAG_SYNCHRONISED | t.interleaved * FLAG_INTERLEAVED);
 	ntp->server_cookie = t.receive & MARK_SAVED ? bpf_cpu_to_be64(t.receive ^ ahead << COOKIE_SCALE_SHIFT) : 0;
@@ -63,4 +61,3 @@ static __always_inline bool write_reply5(struct ntp_header *ntp, const struct ex
 	ntp->transmit = bpf_cpu_to_be64(t.transmit + (ahead << 32));
 	return t.interleaved;
 }
-

@@ -35,6 +35,11 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 	__u64 hash = hash_client(&client);
 	enum reason refusal = NONE;
 
+	if (p->relayed) {
+		x->excess = p->verdict & HANDOVER_EXCESS;
+		x->kiss = p->verdict & HANDOVER_KISS;
+		return NONE;
+	}
 	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
 	if (!all || !is_request(p->flags, p->udp->source))
 		return NONE;
@@ -49,6 +54,8 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 		x->excess = x->kiss || verdict == LET_LEAK;
 		refusal = x->excess ? NONE : verdict;
 	}
+	if (p->policy->restricts || p->looked_up)
+		note_time_spent(x, cpu);
 	count_client(all, hash, x->sending_ns);
 	sample_request(all, cpu, &client, p->flags, refusal, x->sending_ns);
 	return refusal;
@@ -72,57 +79,73 @@ static __always_inline int without_worker(const struct packet *p, const struct e
 	if (why == ONLY_FIELDS || why == BY_ROUTE)
 		return pass_judged(p, x, why == BY_ROUTE ? BY_ROUTE : EXTENDED);
 	/* A time daemon may have the same key, but would tell an NTS client that our cookie is bad. */
-	if (outcome == WORKER_ABSENT && (why == NEEDS_WORKER || p->policy->own_socket))
+	if (outcome == WORKER_ABSENT && (why == NEEDS_WORKER || (p->policy->own_socket && !p->over_ptp)))
 		return pass_judged(p, x, NEEDS_WORKER);
 	return drop(NEEDS_WORKER);
 }
 
-static __always_inline int answer(context_t *ctx, const struct packet *p, struct counters *count,
-				  const struct exchange *x, const bool interleaves)
+/* The header is written last, so that as little as can be follows the reading of the transmit time. */
+static __always_inline int answer(context_t *ctx, const struct packet *p, struct cpu *cpu,
+				  struct exchange *x, const bool interleaves)
 {
 	int unfinished = device_finishes_checksum(ctx, p);
-	__u64 fields_sum = 0;
+	__u64 sum = turn_around(p);
 	bool interleaved;
 
 	if (x->kiss)
-		count->events[KISSED]++;
-	if (p->v5_length) {
-		interleaved = write_reply5(p->ntp, x, count, interleaves);
-		fields_sum = write_fields5(ctx, p, x->clock);
-	} else {
-		interleaved = write_reply(p->ntp, x, count, interleaves);
-	}
-	count->replies[interleaved][p->ipv6]++;
-	turn_around(p, fields_sum);
+		cpu->counters.events[KISSED]++;
+	if (p->wants_monotonic)
+		sum += (__u32)write_monotonic_field(ctx, x->clock, offset_of(p, p->ntp + 1), x->received_ns);
+	if (p->v5_length)
+		sum += write_fields5(ctx, p, x->clock);
+	if (!interleaves && (p->wants_monotonic || p->v5_length))
+		note_time_spent(x, cpu);
+	interleaved = p->v5_length ? write_reply5(p->ntp, x, cpu, interleaves) : write_reply(p->ntp, x, cpu, interleaves);
+	write_checksum(p, sum);
 	if (unfinished)
 		p->udp->check = pseudo_header_sum(p);
+	cpu->counters.replies[interleaved][p->ipv6]++;
 	return XDP_TX;
 }
 
-/* Hands a request to its worker, or else answers it. why is NONE if we can. */
-static __always_inline int respond(context_t *ctx, const struct packet *p, struct counters *count,
-				   const struct exchange *x, enum reason why)
+/* Returns REDIRECTED or RELAYED if a worker is to have a request, or else why not. why is NONE if we can answer it. */
+static __always_inline enum event offer_to_worker(context_t *ctx, const struct packet *p, struct cpu *cpu,
+						  const struct exchange *x, enum reason why)
 {
-	bool interleaves = (p->v5_length ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp)) && !x->excess;
+	__u8 flags = x->excess * HANDOVER_EXCESS | x->kiss * HANDOVER_KISS;
+	enum event outcome = STAMPS_EXHAUSTED;
 
-	if (likely(!why && !interleaves))
-		return answer(ctx, p, count, x, false);
-	if (why || !p->policy->xdp_interleaves) {
-		bool needs_worker = why == NEEDS_WORKER || why == AUTHENTICATED;
-		__u8 flags = x->excess * HANDOVER_EXCESS | x->kiss * HANDOVER_KISS;
-		enum event outcome = STAMPS_EXHAUSTED;
+	if (p->over_ptp)
+		flags |= HANDOVER_PTP | (x->received_ns != x->sending_ns) * HANDOVER_STAMPED;
+	if (why || !stamps_exhausted())
+		outcome = find_worker(ctx, x->sending_ns, why == NEEDS_WORKER || why == AUTHENTICATED);
+	if (outcome == REDIRECTED)
+		outcome = hand_over(ctx, p, x->received_ns, flags);
+	cpu->counters.events[counter_slot(outcome)]++;
+	return outcome;
+}
 
-		if (why || !stamps_exhausted())
-			outcome = find_worker(ctx, x->sending_ns, needs_worker);
-		if (outcome == REDIRECTED)
-			outcome = hand_over(ctx, p, x->received_ns, flags);
-		count->events[counter_slot(outcome)]++;
+/* Hands a request to its worker, or else answers it. why is NONE if we can. */
+static __always_inline int respond(context_t *ctx, const struct packet *p, struct cpu *cpu,
+				   struct exchange *x, enum reason why)
+{
+	bool interleaves = false;
+
+	if (!p->over_ptp && !x->excess)
+		interleaves = p->v5_length ? wants_interleaved5(p->ntp) : wants_interleaved(p->ntp);
+	if (likely(!why && !interleaves && !p->over_ptp))
+		return answer(ctx, p, cpu, x, false);
+	if (why || p->over_ptp || !p->policy->xdp_interleaves) {
+		enum event outcome = offer_to_worker(ctx, p, cpu, x, why);
+
 		if (outcome == REDIRECTED)
 			return XDP_REDIRECT;
-		if (why)
+		if (outcome == RELAYED) /* the relay counts what becomes of it */
+			return XDP_PASS;
+		if (why || p->over_ptp)
 			return without_worker(p, x, why, outcome);
 	}
-	return answer(ctx, p, count, x, true);
+	return answer(ctx, p, cpu, x, true);
 }
 
 /* Serves a request that is ours to answer, if the clock state holds. */
@@ -131,19 +154,62 @@ static __always_inline int accept(context_t *ctx, const struct packet *p, struct
 {
 	struct clock_state *state = current_state();
 	enum reason stale;
+	__u64 first_ns;
 
 	if (!state)
 		return XDP_PASS;
 	x.clock = state;
 	x.policy = p->policy;
+	first_ns = x.sending_ns;
 	stale = check_clock(state, &x.sending_ns);
+	if (unlikely(x.sending_ns != first_ns))
+		x.spent_ns = 0;
 	if (unlikely(stale))
 		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass_judged(p, &x, stale);
-	x.received_ns = reads_nic ? hardware_receive_time(ctx, &cpu->counters, x.sending_ns) :
-				       x.sending_ns;
+	x.received_ns = x.sending_ns;
+	if (reads_nic)
+		x.received_ns = hardware_receive_time(ctx, p, &cpu->counters, x.sending_ns);
 	if ((void *)(p->ntp + 1) > p->end) /* known by now, but not to the verifier */
 		return pass(MALFORMED);
-	return respond(ctx, p, &cpu->counters, &x, why);
+	return respond(ctx, p, cpu, &x, why);
+}
+
+/* Passes a packet that has been judged, and is not ours to answer. */
+static __always_inline int decline(const struct packet *p, const struct exchange *x, enum reason why)
+{
+	if ((p->flags & 7) >= MODE_CONTROL && p->policy->drop_control && !x->kiss)
+		return drop(CONTROL);
+	return pass_judged(p, x, why);
+}
+
+/* Serves a datagram for the PTP port. Only a worker answers one, and any with no NTP in it passes. */
+static __always_inline int serve_ptp(context_t *ctx, struct packet *p, const bool reads_nic)
+{
+	struct exchange x = { .sending_ns = bpf_ktime_get_tai_ns() };
+	__u32 start = offset_of(p, p->ntp), length = bpf_ntohs(p->udp->len) - sizeof(*p->udp);
+	struct wrapped wrapped = { .offset = 0 };
+	struct cpu *cpu = array_at(&cpus, 0);
+	enum reason why = check_headers(p);
+
+	if (why || !cpu)
+		return pass(NOT_NTP);
+	why = find_wrapped(ctx, p->policy, start, length, &wrapped);
+	if (why)
+		return pass(why);
+	p->flags = wrapped.flags;
+	p->over_ptp = true;
+	why = check_addresses(p);
+	if (why)
+		return why == BAD_SOURCE ? drop(why) : pass(why);
+	why = screen(p, cpu, &x);
+	if (why)
+		return drop(why);
+	why = p->left_to_host;
+	if (!why)
+		why = classify_wrapped(ctx, p->policy, start + wrapped.offset, start + length, p->flags);
+	if (why != NEEDS_WORKER && why != AUTHENTICATED)
+		return decline(p, &x, why);
+	return accept(ctx, p, cpu, x, why, reads_nic);
 }
 
 /* Serves any packet for our port, once it has been judged. */
@@ -160,9 +226,7 @@ static __always_inline int serve_unusual(context_t *ctx, struct packet *p, struc
 		why = BY_ROUTE;
 	if (!why || why == NEEDS_WORKER || why == AUTHENTICATED || why == ONLY_FIELDS || why == BY_ROUTE)
 		return accept(ctx, p, cpu, x, why, reads_nic);
-	if ((p->flags & 7) >= MODE_CONTROL && p->policy->drop_control)
-		return drop(CONTROL);
-	return pass_judged(p, &x, why);
+	return decline(p, &x, why);
 }
 
 static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protocol,
@@ -172,14 +236,16 @@ static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protoc
 	struct exchange x = { .kiss = false };
 	struct cpu *cpu;
 
+	if (why == FOR_PTP_PORT)
+		return serve_ptp(ctx, p, reads_nic);
 	if (why)
 		return pass(why);
+	if (p->policy->rate_interval)
+		fetch_buckets(p);
+	x.sending_ns = bpf_ktime_get_tai_ns();
 	cpu = array_at(&cpus, 0);
 	if (!cpu)
 		return XDP_PASS;
-	if (p->policy->rate_interval)
-		fetch_buckets(p, cpu);
-	x.sending_ns = bpf_ktime_get_tai_ns();
 	why = check_headers(p) ?: check_addresses(p);
 	if (unlikely(why))
 		return why == BAD_SOURCE ? drop(why) : pass(why);

@@ -94,12 +94,11 @@ static __always_inline int send_reply(context_t *ctx, const struct packet *p)
 {
 	void *copy = p->eth;
 	__u16 finished = p->udp->check, unfinished = pseudo_header_sum(p);
-	__u64 length = copy_length(frame_length(ctx), MAX_WRITTEN_LEN - p->added);
 
 	p->udp->check = unfinished;
 	if (!on_tunnel && ctx->vlan_present)
 		move_macs(copy + sizeof(struct vlan_tag), copy);
-	if (store_bytes(ctx, 0, copy + p->added, length) ||
+	if (store_bytes(ctx, 0, copy + p->added, written_length(p)) ||
 	    bpf_l4_csum_replace(ctx, offset_of(p, &p->udp->check), (__u16)~unfinished, (__u16)~finished,
 				sizeof(finished) | BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE))
 		return TC_ACT_SHOT;
@@ -137,6 +136,22 @@ static __always_inline int leave_to_host(enum reason why)
 	return TC_ACT_UNSPEC;
 }
 
+/* Makes the copy, and returns its protocol, or 0 for a packet that is not worth one. */
+static __always_inline __be16 parse_copy(context_t *ctx, struct packet *p)
+{
+	__u64 added = bytes_to_add(ctx);
+	__u64 length = copy_length(frame_length(ctx), MAX_READ_LEN - added);
+	void *copy = array_at(&frame_copy, 0);
+	__be16 protocol;
+
+	if (is_tcp(ctx) || !copy || load_bytes(ctx, 0, copy + added, length))
+		return 0;
+	complete_header(ctx, copy);
+	protocol = parse_ethernet(p, copy, copy + added + length);
+	p->added = added;
+	return skip_vlan_tags(p, protocol);
+}
+
 /* IPsec gives a decrypted packet back to its device. A reply from here would leave in the clear. */
 static __always_inline bool was_decrypted(context_t *ctx)
 {
@@ -163,39 +178,77 @@ __noinline int judge_batch(context_t *ctx, const struct policy *policy, const st
 }
 
 /* GRO, or a neighbour's GSO, makes one packet of several datagrams. Only the stack can part them. */
-static __always_inline int serve_batch(context_t *ctx, struct packet *p, __be16 protocol)
+__noinline int serve_batch(context_t *ctx)
 {
-	enum reason why = parse_udp(p, protocol);
+	struct packet p;
+	__be16 protocol = parse_copy(ctx, &p);
+	enum reason why = protocol ? parse_udp(&p, protocol) : NOT_NTP;
 	struct delivery d;
 
+	if (why == FOR_PTP_PORT)
+		why = IP_EXTRAS;
 	if (!why)
-		why = check_addresses(p);
+		why = check_addresses(&p);
 	if (why)
 		return leave_to_host(why);
 	d = (struct delivery){
-		.source = source_of(p), .udp_offset = offset_of(p, p->udp), .source_port = p->udp->source, .ipv6 = p->ipv6
+		.source = source_of(&p), .udp_offset = offset_of(&p, p.udp), .source_port = p.udp->source, .ipv6 = p.ipv6
 	};
-	return judge_batch(ctx, p->policy, &d) ? leave_to_host(IP_EXTRAS) : TC_ACT_SHOT;
+	return judge_batch(ctx, p.policy, &d) ? leave_to_host(IP_EXTRAS) : TC_ACT_SHOT;
+}
+
+/* This and serve_batch() are functions of their own, since together they would overflow the stack. */
+__noinline int serve_single(context_t *ctx)
+{
+	struct packet p;
+	__be16 protocol = parse_copy(ctx, &p);
+
+	if (!protocol)
+		return leave_to_host(NOT_NTP);
+	if (was_decrypted(ctx))
+		return leave_to_host(IP_EXTRAS);
+	return act(ctx, &p, serve(ctx, &p, protocol, true));
 }
 
 SEC("tc")
 int xdpntp_tc(struct __sk_buff *ctx)
 {
-	__u64 added = bytes_to_add(ctx);
-	__u64 length = copy_length(frame_length(ctx), MAX_READ_LEN - added);
-	void *copy = array_at(&frame_copy, 0);
-	struct packet p;
-	__be16 protocol;
+	return ctx->gso_size ? serve_batch(ctx) : serve_single(ctx);
+}
 
-	if (is_tcp(ctx) || !copy || load_bytes(ctx, 0, copy + added, length))
-		return leave_to_host(NOT_NTP);
-	if (was_decrypted(ctx))
-		return leave_to_host(IP_EXTRAS);
-	complete_header(ctx, copy);
-	protocol = parse_ethernet(&p, copy, copy + added + length);
-	p.added = added;
-	protocol = skip_vlan_tags(&p, protocol);
-	if (ctx->gso_size)
-		return serve_batch(ctx, &p, protocol);
+/* Uses up the receipt that XDP has left for the relay, if there is one, and notes its verdict. */
+static __always_inline bool take_relay_receipt(struct packet *p)
+{
+	const __u8 verdicts[] = { 0, HANDOVER_EXCESS, HANDOVER_EXCESS | HANDOVER_KISS };
+	struct address source = source_of(p);
+	__u64 tai_ns = bpf_ktime_get_tai_ns();
+
+#pragma unroll
+	for (unsigned int i = 0; i < sizeof(verdicts); i++) {
+		p->verdict = verdicts[i];
+		if (take_receipt(&source, relay_sender(p, p->verdict), tai_ns))
+			return true;
+	}
+	return false;
+}
+
+/* The relay stands behind XDP, on a NIC whose receive timestamps are only to be had here.
+ * It takes the workers' requests, and leaves all else alone.
+ */
+SEC("tc")
+int ntp_relay(struct __sk_buff *ctx)
+{
+	struct packet p;
+	__be16 protocol = parse_copy(ctx, &p);
+	enum reason why;
+
+	if (!protocol || ctx->gso_size)
+		return TC_ACT_UNSPEC;
+	why = parse_udp(&p, protocol);
+	if (why && why != FOR_PTP_PORT)
+		return TC_ACT_UNSPEC;
+	p.relayed = take_relay_receipt(&p);
+	if (!p.relayed)
+		return TC_ACT_UNSPEC;
 	return act(ctx, &p, serve(ctx, &p, protocol, true));
 }

@@ -17,8 +17,17 @@ const enum hook *export_hook __attribute__((unused));
 
 const volatile bool in_generic_mode;
 
+/* Where the NIC's timestamp is only to be had at the tc hook, the request goes on to the relay there. */
 static __always_inline int send_to_worker(context_t *ctx, const struct packet *p, __u64 received_ns, __u8 flags)
 {
+	const struct queue *q = array_at(&queues, queue_of(ctx));
+
+	if (q && READ_ONCE(q->relayed)) {
+		struct address source = source_of(p);
+
+		issue_receipt(&source, relay_sender(p, flags), received_ns, false);
+		return RELAYED;
+	}
 	if (bpf_redirect_map(&sockets, queue_of(ctx), XDP_PASS) != XDP_REDIRECT)
 		return WORKER_ABSENT;
 	write_handover(p, received_ns, flags);
@@ -76,7 +85,21 @@ static __always_inline int serve_copy(context_t *ctx, const bool reads_nic)
 	action = serve(ctx, &p, skip_vlan_tags(&p, protocol), reads_nic);
 	if (action != XDP_TX && action != XDP_REDIRECT)
 		return action;
-	return store_bytes(ctx, 0, copy, copy_length(length, MAX_WRITTEN_LEN)) ? XDP_ABORTED : action;
+	return store_bytes(ctx, 0, copy, written_length(&p)) ? XDP_ABORTED : action;
+}
+
+/* A reply leaves without whatever followed its request in the frame, such as the X550's timestamp. */
+static __always_inline int serve_in_place(context_t *ctx, struct packet *p, __be16 protocol, const bool reads_nic)
+{
+	int action = serve(ctx, p, protocol, reads_nic);
+	__s64 spare;
+
+	if (action != XDP_TX)
+		return action;
+	spare = offset_of(p, p->end) - offset_of(p, p->udp) - bpf_ntohs(p->udp->len);
+	if (unlikely(spare > 0) && frame_length(ctx) == offset_of(p, p->end))
+		bpf_xdp_adjust_tail(ctx, -spare);
+	return XDP_TX;
 }
 
 /* Every call is inlined. So the usual frames, here, and the usual request, in serve(),
@@ -89,12 +112,12 @@ static __always_inline int serve_frame(context_t *ctx, const bool reads_nic)
 	__be16 protocol = parse_ethernet(&p, (void *)(long)ctx->data, (void *)(long)ctx->data_end);
 
 	if (protocol == bpf_htons(ETH_P_IP) && p.ip + sizeof(struct iphdr) + rest <= p.end)
-		return serve(ctx, &p, bpf_htons(ETH_P_IP), reads_nic);
+		return serve_in_place(ctx, &p, bpf_htons(ETH_P_IP), reads_nic);
 	if (protocol == bpf_htons(ETH_P_IPV6) && p.ip + sizeof(struct ipv6hdr) + rest <= p.end)
-		return serve(ctx, &p, bpf_htons(ETH_P_IPV6), reads_nic);
+		return serve_in_place(ctx, &p, bpf_htons(ETH_P_IPV6), reads_nic);
 	if (is_scattered(ctx))
 		return serve_copy(ctx, reads_nic);
-	return serve(ctx, &p, skip_vlan_tags(&p, protocol), reads_nic);
+	return serve_in_place(ctx, &p, skip_vlan_tags(&p, protocol), reads_nic);
 }
 
 SEC("xdp.frags")

@@ -212,6 +212,10 @@ func removeFilter(ifindex int, slotID uint32) error {
 	if filter == nil || filter.Name != filterName(slotID) {
 		return nil
 	}
+	return deleteFilter(filter)
+}
+
+func deleteFilter(filter *netlink.BpfFilter) error {
 	filter.Fd = -1
 	err := netlink.FilterDel(filter)
 	if err != nil {

@@ -136,6 +136,8 @@ func (f *directory) openHook() (hook, error) {
 func (f *directory) removeRemains() error {
 	if f.hook() == bpf.HookClsact && f.here() {
 		_ = removeFilter(int(f.identity.Ifindex), f.identity.LinkId) // it passes everything, and the next attach removes it
+	} else if f.here() {
+		removeDeadFilter(int(f.identity.Ifindex))
 	}
 	return os.RemoveAll(f.path)
 }
@@ -170,6 +172,9 @@ func (f *directory) detach() error {
 	defer l.Close()
 	if err := l.Detach(); err != nil {
 		return fmt.Errorf("detaching: %w", err)
+	}
+	if f.mode() != TC && f.here() {
+		removeRelaysFilter(int(f.identity.Ifindex))
 	}
 	// The identity goes last, by the rename: until then a sweep knows the directory.
 	doomed := filepath.Join(filepath.Dir(f.path), stagingPrefix+"old")

@@ -21,6 +21,8 @@ type Form struct {
 	Generic bool
 	// TC is for the tc hook, and Tunnel for that of a device with no Ethernet header.
 	TC, Tunnel bool
+	// Relay, with TC, stands behind XDP, and takes only what that leaves to it.
+	Relay bool
 }
 
 // Load has the verifier check the program against the maps, with a policy of its
@@ -76,6 +78,9 @@ func (s *Set) loadForTC(policy *policyMaps, form Form) (*ebpf.Program, error) {
 	err = errors.Join(spec.Variables[bpf.TunnelVariable].Set(form.Tunnel), spec.Variables[bpf.IPsecVariable].Set(hasIPsec))
 	if err != nil {
 		return nil, err
+	}
+	if form.Relay {
+		return loadOne(spec, bpf.RelayProgram, existing)
 	}
 	return loadOne(spec, bpf.TCProgram, existing)
 }

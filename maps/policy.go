@@ -53,6 +53,9 @@ type Policy struct {
 	OwnSocket bool
 	// XDPInterleaves has the program answer interleaved requests itself, even while a worker is free.
 	XDPInterleaves bool
+	// PTPPort, unless 0, is where the workers serve NTP over PTP, in PTPDomain.
+	PTPPort   uint16
+	PTPDomain uint8
 }
 
 // Gate is a policy made ready for the program and for the Go responder.
@@ -72,8 +75,8 @@ func (p *Policy) Compile() *Gate {
 		V5: flag[uint8](p.NTPv5), Nts: flag[uint8](p.NTS),
 		TrafficClass: uint8(p.DSCP << 2), ByRoute: flag[uint8](p.ReplyByRoute), OwnSocket: flag[uint8](p.OwnSocket),
 		AllowRules: uint32(len(p.Allow)), DenyRules: uint32(len(p.Deny)), RateLimit: math.Float64bits(p.RateLimit), MaxReplies: math.Float64bits(p.MaxReplies),
-		XdpInterleaves: flag[uint64](p.XDPInterleaves),
-		Mask4:          mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
+		XdpInterleaves: flag[uint64](p.XDPInterleaves), PtpPort: bits.ReverseBytes16(p.PTPPort), PtpDomain: p.PTPDomain,
+		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
 	c := &g.policy
 	g.rules = rules.Compile(p.Allow, p.Deny)

@@ -112,6 +112,16 @@ func (s *Set) NoteStampsExhausted(exhausted bool) {
 	atomic.StoreUint64(&s.settings.StampsExhausted, flag[uint64](exhausted))
 }
 
+// NoteRelayed has XDP leave the workers' requests to the relay at the tc hook, or stop doing so. No queue may be open.
+func (s *Set) NoteRelayed(relayed bool) {
+	for i := range s.queues {
+		atomic.StoreUint64(&s.queues[i].Relayed, flag[uint64](relayed))
+	}
+}
+
+// Relayed returns what was last noted.
+func (s *Set) Relayed() bool { return atomic.LoadUint64(&s.queues[0].Relayed) != 0 }
+
 // MissingWorkers returns how many of those that are expected are not among the Workers.
 func (s *Set) MissingWorkers() int {
 	return max(int(atomic.LoadUint64(&s.settings.Queues))-s.Workers(), 0)

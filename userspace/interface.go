@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"time"
 
+	"xdpntp/internal/host/nic"
 	"xdpntp/maps"
 	"xdpntp/userspace/internal/nicclock"
 	"xdpntp/userspace/internal/worker"
@@ -17,7 +18,7 @@ type Timestamps string
 const (
 	// Auto is the NIC's where it has them.
 	Auto Timestamps = "auto"
-	// Hardware refuses a NIC that does not stamp what it sends.
+	// Hardware refuses a NIC that has none, and turns them on whatever that costs.
 	Hardware Timestamps = "hardware"
 	// Software leaves the NIC's settings alone.
 	Software Timestamps = "software"
@@ -31,6 +32,10 @@ type Interface struct {
 	AtTC bool
 	// HardwareRX means that the program can read the NIC's receive timestamps.
 	HardwareRX bool
+	// StartRelay may be nil. It is loader.Attachment's, for timestamps that the program cannot read.
+	StartRelay func() (stop func(), err error)
+	// PTP means that NTP is served over PTP too.
+	PTP bool
 
 	Timestamps Timestamps
 	// ZeroCopy asks for AF_XDP's zero-copy mode, where that is safe and the link has carrier.
@@ -46,11 +51,9 @@ type Interface struct {
 // XDP answers for a queue that cannot have one. wait returns once all have stopped.
 func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait func() error, err error) {
 	return worker.Start(ctx, worker.Interface{
-		Options: nicclock.Options{
-			Maps: i.Maps, HardwareRX: i.HardwareRX, Insist: i.Timestamps == Hardware,
-			RXCompensation: i.RXCompensation, TXCompensation: i.TXCompensation,
-		},
-		Ifindex: i.Ifindex, AtTC: i.AtTC, State: &s.state, Clocks: &s.clocks,
+		Options: nicclock.Options{Maps: i.Maps, RXCompensation: i.RXCompensation, TXCompensation: i.TXCompensation},
+		Wishes:  nic.Wishes{PTP: i.PTP, Insist: i.Timestamps == Hardware},
+		Ifindex: i.Ifindex, AtTC: i.AtTC, HardwareRX: i.HardwareRX, StartRelay: i.StartRelay, State: &s.state, Clocks: &s.clocks,
 		SoftwareOnly: i.Timestamps == Software, ZeroCopy: i.ZeroCopy, ReplyByRoute: i.ReplyByRoute,
 	}, log)
 }

@@ -16,6 +16,7 @@ import (
 	"xdpntp/internal/protocol/keys"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/protocol/nts"
+	"xdpntp/internal/protocol/ptp"
 	"xdpntp/internal/text"
 )
 
@@ -29,6 +30,8 @@ type query struct {
 	interval, timeout  time.Duration
 	ipv4, ipv6, json   bool
 	listen, manycast   bool
+	ptp                bool
+	ptpDomain          uint8
 
 	keyFile, caFile string
 	keyID           uint32
@@ -50,6 +53,8 @@ func (q *query) define(f *pflag.FlagSet) {
 	f.BoolVarP(&q.ipv6, "ipv6", "6", false, "resolve HOST to an IPv6 address")
 	f.BoolVar(&q.listen, "listen", false, "send nothing, and wait for broadcasts to HOST")
 	f.BoolVar(&q.manycast, "manycast", false, "find a server by asking the group or broadcast address HOST")
+	f.BoolVar(&q.ptp, "ptp", false, "ask over PTP, at port 319 unless --port names another")
+	f.Uint8Var(&q.ptpDomain, "ptp-domain", ptp.Domain, "the `DOMAIN` for --ptp")
 	f.StringVar(&q.keyFile, "keys", "", "chrony's or ntpd's key `FILE`")
 	f.Uint32Var(&q.keyID, "key", 0, "authenticate with the key that has this `ID` in --keys")
 	f.BoolVar(&q.nts, "nts", false, "authenticate with NTS; a port after HOST is that of key establishment")
@@ -75,7 +80,15 @@ func (q *query) settle(f *pflag.FlagSet) error {
 	if !f.Changed("timeout") && q.listen {
 		q.timeout = 3 * time.Minute
 	}
+	if q.ptp {
+		q.options.PTP = &ptp.Wrapper{Domain: q.ptpDomain}
+	}
+	if !f.Changed("port") && q.ptp {
+		q.port = ptp.Port
+	}
 	switch {
+	case q.ptp && (q.listen || q.manycast):
+		return errors.New("--ptp is for one server")
 	case version < 1 || version > 5:
 		return fmt.Errorf("--version: use 1 to 5 or auto, not %q", q.version)
 	case scale < 0:
@@ -140,7 +153,10 @@ func (q *query) open(ctx context.Context, host string) (a asker, name string, er
 		if err != nil {
 			return nil, "", err
 		}
-		host, port = q.options.NTS.Server, q.options.NTS.Port
+		host = q.options.NTS.Server
+		if !q.ptp {
+			port = q.options.NTS.Port
+		}
 		q.options.Version, q.options.Negotiate = q.options.NTS.Version, false
 	}
 	server, err := client.Resolve(ctx, network, host, port)

@@ -31,6 +31,7 @@ const (
 	Program          = xdpProgXdpntp
 	BoundProgram     = xdpProgXdpntpBound
 	TCProgram        = tcProgXdpntpTc
+	RelayProgram     = tcProgNtpRelay
 	GenericVariable  = xdpVarInGenericMode
 	TunnelVariable   = tcVarOnTunnel
 	IPsecVariable    = tcVarKernelHasIpsec
@@ -130,6 +131,10 @@ const (
 	ReceiptTickBits = uint64(xdpConstantRECEIPT_TICK_BITS)
 	HandoverExcess  = uint8(xdpConstantHANDOVER_EXCESS)
 	HandoverKiss    = uint8(xdpConstantHANDOVER_KISS)
+	HandoverPTP     = uint8(xdpConstantHANDOVER_PTP)
+	HandoverStamped = uint8(xdpConstantHANDOVER_STAMPED)
+	StampsAll       = uint8(xdpConstantSTAMPS_ALL)
+	StampsPTP       = uint8(xdpConstantSTAMPS_PTP)
 	SketchRegisters = uint64(xdpConstantSKETCH_REGISTERS)
 	EpochBits       = uint64(xdpConstantEPOCH_BITS)
 	Samples         = uint64(xdpConstantSAMPLES)

@@ -30,6 +30,7 @@ const (
 	NeedsWorker   = xdpReasonNEEDS_WORKER
 	BadMAC        = xdpReasonBAD_MAC
 	ByRoute       = xdpReasonBY_ROUTE
+	BadWrapper    = xdpReasonBAD_WRAPPER
 )
 
 // ReasonNames are the reasons as metrics and status show them.
@@ -56,6 +57,7 @@ var ReasonNames = map[Reason]string{
 	NeedsWorker:   "needs_worker",
 	BadMAC:        "bad_mac",
 	ByRoute:       "by_route",
+	BadWrapper:    "bad_wrapper",
 }
 
 // Event is something counted that is not a packet's fate.
@@ -86,6 +88,7 @@ const (
 	TxBusy          = xdpEventTX_BUSY
 	TxXDP           = xdpEventTX_XDP
 	StampsExhausted = xdpEventSTAMPS_EXHAUSTED
+	Relayed         = xdpEventRELAYED
 )
 
 // EventNames are the events as metrics and status show them.
@@ -113,6 +116,7 @@ var EventNames = map[Event]string{
 	TxBusy:          "tx_stamp_busy",
 	TxXDP:           "tx_stamp_xdp",
 	StampsExhausted: "stamps_exhausted",
+	Relayed:         "relayed",
 }
 
 // Add adds to c what other holds, while other may be counting.

@@ -60,7 +60,9 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 
 // A migration keeps every map, so no field of an earlier layout may have moved.
 func TestEarlierLayoutsArePartOfThisLayout(t *testing.T) {
-	renamed := strings.NewReplacer("identity.generic_reason ", "identity.mode_reason ", "identity.generic ", "identity.hook ")
+	renamed := strings.NewReplacer("identity.generic_reason ", "identity.mode_reason ", "identity.generic ", "identity.hook ",
+		// The end of that name has become other fields. A new state is published before a new program runs.
+		"source at 152 size 104", "source at 152 size 92")
 	for version := uint32(1); version < LayoutVersion; version++ {
 		old, err1 := os.ReadFile(fmt.Sprintf("testdata/layout-%d.txt", version))
 		current, err2 := os.ReadFile(fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion))

@@ -33,6 +33,7 @@ const (
 	tcMapRules          = "rules"
 	tcMapSettings       = "settings"
 	tcMapSockets        = "sockets"
+	tcProgNtpRelay      = "ntp_relay"
 	tcProgXdpntpTc      = "xdpntp_tc"
 	tcVarKernelHasIpsec = "kernel_has_ipsec"
 	tcVarOnTunnel       = "on_tunnel"
@@ -81,6 +82,7 @@ type tcSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcProgramSpecs struct {
+	NtpRelay *ebpf.ProgramSpec `ebpf:"ntp_relay"`
 	XdpntpTc *ebpf.ProgramSpec `ebpf:"xdpntp_tc"`
 }
 
@@ -190,11 +192,13 @@ type tcVariables struct {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcPrograms struct {
+	NtpRelay *ebpf.Program `ebpf:"ntp_relay"`
 	XdpntpTc *ebpf.Program `ebpf:"xdpntp_tc"`
 }
 
 func (p *tcPrograms) Close() error {
 	return _TcClose(
+		p.NtpRelay,
 		p.XdpntpTc,
 	)
 }

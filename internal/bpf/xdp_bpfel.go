@@ -64,30 +64,32 @@ type xdpClockSpan struct {
 }
 
 type xdpClockState struct {
-	_              structs.HostLayout
-	Spans          [2]xdpClockSpan
-	ExpiresTaiNs   uint64
-	TaiMinusMonoNs uint64
-	CoarseLagNs    uint64
-	MeasuredTaiNs  uint64
-	LeapTaiNs      uint64
-	ReferenceNtp   uint64
-	RootDelay      uint64
-	RootDispersion uint64
-	ReferenceId    uint32
-	Leap           uint8
-	LeapStepS      int8
-	Stratum        uint8
-	Precision      int8
-	EraS           uint64
-	TaiOffsetS     uint8
-	Smear          uint8
-	KnowsLeaps     uint8
-	Ended          uint8
-	Cause          uint8
-	Unused         [3]uint8
-	SourceId       [16]uint8
-	Source         [104]uint8
+	_               structs.HostLayout
+	Spans           [2]xdpClockSpan
+	ExpiresTaiNs    uint64
+	TaiMinusMonoNs  uint64
+	CoarseLagNs     uint64
+	MeasuredTaiNs   uint64
+	LeapTaiNs       uint64
+	ReferenceNtp    uint64
+	RootDelay       uint64
+	RootDispersion  uint64
+	ReferenceId     uint32
+	Leap            uint8
+	LeapStepS       int8
+	Stratum         uint8
+	Precision       int8
+	EraS            uint64
+	TaiOffsetS      uint8
+	Smear           uint8
+	KnowsLeaps      uint8
+	Ended           uint8
+	Cause           uint8
+	Unused          [3]uint8
+	SourceId        [16]uint8
+	Source          [92]uint8
+	MonotonicEpoch  uint32
+	MonotonicOffset uint64
 }
 
 type xdpConstant uint32
@@ -154,6 +156,10 @@ const (
 	xdpConstantRING_BYTES              xdpConstant = 2097152
 	xdpConstantHANDOVER_EXCESS         xdpConstant = 1
 	xdpConstantHANDOVER_KISS           xdpConstant = 2
+	xdpConstantHANDOVER_PTP            xdpConstant = 4
+	xdpConstantHANDOVER_STAMPED        xdpConstant = 8
+	xdpConstantSTAMPS_ALL              xdpConstant = 1
+	xdpConstantSTAMPS_PTP              xdpConstant = 2
 	xdpConstantWORKER_PATIENCE_NS      xdpConstant = 20000000
 	xdpConstantMAX_STAMP_AGE_NS        xdpConstant = 10000000
 	xdpConstantREPLY_TTL               xdpConstant = 64
@@ -202,6 +208,7 @@ const (
 	xdpEventTX_BUSY          xdpEvent = 20
 	xdpEventTX_XDP           xdpEvent = 21
 	xdpEventSTAMPS_EXHAUSTED xdpEvent = 22
+	xdpEventRELAYED          xdpEvent = 23
 )
 
 type xdpHook uint32
@@ -295,7 +302,9 @@ type xdpPolicy struct {
 	DenyRules      uint32
 	RateLimit      uint64
 	MaxReplies     uint64
-	Unused2        [8]uint64
+	PtpPort        uint16
+	PtpDomain      uint8
+	Unused2        [61]uint8
 	TopRules       [64]xdpBoundary
 }
 
@@ -316,7 +325,8 @@ type xdpQueue struct {
 	Taken         uint64
 	BacklogLimit  uint64
 	ZeroCopy      uint64
-	Unused2       [5]uint64
+	Relayed       uint64
+	Unused2       [4]uint64
 	Counters      xdpCounters
 	Unused3       [4]uint64
 }
@@ -347,6 +357,7 @@ const (
 	xdpReasonNEEDS_WORKER  xdpReason = 20
 	xdpReasonBAD_MAC       xdpReason = 21
 	xdpReasonBY_ROUTE      xdpReason = 22
+	xdpReasonBAD_WRAPPER   xdpReason = 23
 )
 
 type xdpReceipts struct {

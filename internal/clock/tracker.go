@@ -49,6 +49,8 @@ type Tracker struct {
 	log     *slog.Logger
 	machine *machine
 
+	// last is the state that Update last returned, or that was inherited.
+	last    *ntp.Clock
 	updated sysclock.Instant
 	due     time.Time
 	// lastCondition and lastWarning are as they were logged.
@@ -69,6 +71,7 @@ func (t *Tracker) Inherit(state *ntp.Clock) {
 	if t.options.Store != nil {
 		t.machine.decode(t.options.Store.Load())
 	}
+	t.last = state
 	now, name := sysclock.Now(), string(state.Source[:])
 	if !state.Synchronised(now.TAI) || !strings.HasPrefix(name, kindChrony) && !strings.HasPrefix(name, kindNTP) {
 		return
@@ -160,7 +163,10 @@ func (t *Tracker) Update(ctx context.Context) *ntp.Clock {
 	}
 	// However short the holdover, it must not run out while the source answers.
 	t.due = time.Now().Add(min(next, t.options.Holdover/3))
-	return new(t.machine.state)
+	state := new(t.machine.state)
+	state.Continue(t.last, sysclock.Now().Mono)
+	t.last = state
+	return state
 }
 
 func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {

@@ -8,8 +8,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"xdpntp/internal/clock"
+	"xdpntp/internal/host/nic"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/protocol/nts"
+	"xdpntp/internal/protocol/ptp"
 	"xdpntp/maps"
 )
 
@@ -72,6 +74,8 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.PinDir, "pin-dir", DefaultPinDir, "`DIRECTORY` on a BPF filesystem for the program's pins")
 	f.StringVar(&c.XDPMode, "xdp-mode", "auto", "`MODE` of the program: auto, native, tc, generic, or off to serve from the UDP socket alone")
 	f.Uint16Var(&c.Port, "port", ntp.Port, "UDP `PORT` to serve")
+	f.Uint16Var(&c.PTPPort, "ptp-port", 0, "also serve NTP over PTP on this UDP `PORT`, usually 319; 0 is off")
+	f.Uint8Var(&c.PTPDomain, "ptp-domain", ptp.Domain, "the PTP `DOMAIN` of those messages")
 	f.Var((*prefixes)(&c.Addresses), "address", "serve only this address or `CIDR` of the host's, and pass the rest; repeat for several")
 	f.StringVar(&c.ReplyPath, "reply-path", ReplyByArrival, "`WAY` that replies leave: arrival, or route to follow the host's routes, which is slower")
 	f.IntVar(&c.DSCP, "dscp", 0, "put this DSCP `VALUE` in every NTP packet that is sent")
@@ -146,4 +150,9 @@ func (c *Config) SourceSpec() clock.Spec {
 func (c *Config) AEADs() []nts.AEAD {
 	list, _ := nts.ParseAEADs(c.NTSAEADs)
 	return list
+}
+
+// Wishes returns the settings that bear on a card's timestamps.
+func (c *Config) Wishes() nic.Wishes {
+	return nic.Wishes{PTP: c.PTPPort != 0, Insist: c.Timestamps == "hardware"}
 }

@@ -113,7 +113,7 @@ func assign(key, flagType string, set func(string) error, value *unstable.Node) 
 	switch flagType {
 	case "bool":
 		wanted, fits = "true or false", value.Kind == unstable.Bool
-	case "int", "uint16":
+	case "int", "uint8", "uint16":
 		wanted, fits = "a whole number within range", value.Kind == unstable.Integer
 	case "float64":
 		wanted, fits = "a number", value.Kind == unstable.Integer || value.Kind == unstable.Float

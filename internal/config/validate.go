@@ -39,6 +39,8 @@ func (c *Config) validate() (key string, err error) {
 		{"xdp-mode", oneOf(c.XDPMode, "auto", "native", "tc", "generic", ModeOff)},
 		{"source", sourceErr},
 		{"port", within(c.Port, 1, 65535)},
+		{"ptp-port", unless(c.PTPPort != c.Port, "it is the NTP port too; PTP's is 319")},
+		{"ptp-port", unless(c.PTPPort == 0 || c.XDPMode != ModeOff, "it needs the program, since a socket would take the port from ptp4l; use another xdp-mode")},
 		{"address", unless(len(c.Addresses) <= maxAddresses, fmt.Sprintf("there are %d, and the limit is %d; use a prefix", len(c.Addresses), maxAddresses))},
 		{"reply-path", oneOf(c.ReplyPath, ReplyByArrival, ReplyByRoute)},
 		{"reply-path", unless(!c.ReplyByRoute || c.Timestamps != "hardware", "a routed reply has software timestamps; use timestamps = \"auto\"")},

@@ -11,12 +11,12 @@ import (
 )
 
 func workersDiffer(a, b *config.Config) bool {
-	return a.ZeroCopy != b.ZeroCopy || a.ReplyByRoute != b.ReplyByRoute || a.RXCompensation != b.RXCompensation || a.TXCompensation != b.TXCompensation
+	return a.Wishes() != b.Wishes() || a.ZeroCopy != b.ZeroCopy || a.ReplyByRoute != b.ReplyByRoute || a.RXCompensation != b.RXCompensation || a.TXCompensation != b.TXCompensation
 }
 
 func (x *interfaces) startWorkers(s *served, timestamps userspace.Timestamps) error {
 	c, log := x.config, x.log.With("interface", s.Name)
-	s.shape, _ = nic.ReadShape(s.Ifindex) // Start says why not
+	s.shape, _ = nic.ReadShape(s.Ifindex, x.config.Wishes()) // Start says why not
 	zeroCopy := c.ZeroCopy && s.Mode == loader.Native
 	if c.ZeroCopy && !zeroCopy {
 		log.Warn("zero-copy is refused", "reason", "it needs native mode")
@@ -26,7 +26,7 @@ func (x *interfaces) startWorkers(s *served, timestamps userspace.Timestamps) er
 	wait, err := x.server.Start(ctx, userspace.Interface{
 		Ifindex: s.Ifindex, Maps: s.Maps, AtTC: s.Mode == loader.TC, HardwareRX: s.HardwareRX, Timestamps: timestamps,
 		ZeroCopy: zeroCopy, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
-		ReplyByRoute: c.ReplyByRoute,
+		ReplyByRoute: c.ReplyByRoute, StartRelay: s.StartRelay, PTP: c.PTPPort != 0,
 	}, log)
 	if err != nil {
 		cancel()
@@ -54,7 +54,7 @@ func (x *interfaces) restartWorkers(s *served) {
 // or its user that has come or gone, or the carrier that zero-copy waits for.
 func (x *interfaces) followShapes() {
 	for _, s := range x.served {
-		shape, err := nic.ReadShape(s.Ifindex)
+		shape, err := nic.ReadShape(s.Ifindex, x.config.Wishes())
 		if err != nil {
 			continue
 		}

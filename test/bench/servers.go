@@ -24,13 +24,17 @@ func xdpntp(args ...string) server {
 	}
 }
 
-// withManyRules denies the upper half of each client's /64, so that every search ends elsewhere.
 func withManyRules(b *bench, w *lab.Wire) *lab.Process {
+	return xdpntp("--config", b.manyRules())(b, w)
+}
+
+// manyRules returns a file that denies the upper half of each client's /64, so that every search ends elsewhere.
+func (b *bench) manyRules() string {
 	var rules strings.Builder
 	for n := range 100_000 {
 		fmt.Fprintf(&rules, "\"2001:db8:%x:%x:8000::/65\",", 0x8000+n>>16, n&0xffff)
 	}
-	return xdpntp("--config", b.File("rules.toml", "deny = ["+rules.String()+"]"))(b, w)
+	return b.File("rules.toml", "deny = ["+rules.String()+"]")
 }
 
 // chronyd has memory for every client.

@@ -324,3 +324,21 @@ func TestAuthenticatedRequestsWaitOutAStalledWorker(t *testing.T) {
 		return nil
 	})
 }
+
+func TestNoSignedReplyClaimsToHaveLeftLaterThanItDid(t *testing.T) {
+	w := newWire(t)
+	keyFile := w.Server.File("keys", "1 SHA1 secret")
+	file, err := keys.Read(keyFile)
+	w.Server.Must(err)
+	w.Serve("--keys", keyFile)
+	c := w.Client.NTPWith(netip.AddrPortFrom(w.Server4, ntp.Port), client.Options{Version: 4, Key: file.Key(1)})
+	// Slow replies teach the worker a long delay, and quick ones follow.
+	for _, pause := range []time.Duration{20 * time.Millisecond, 1100 * time.Microsecond, 0} {
+		for range 40 {
+			time.Sleep(pause)
+			if m := c.Ask(); m.T4.Sub(m.T3) < 0 {
+				t.Errorf("after a pause of %s, a reply came %s before its transmit time", pause, m.T3.Sub(m.T4))
+			}
+		}
+	}
+}

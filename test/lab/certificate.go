@@ -63,7 +63,12 @@ func (w *Wire) Certificate() (certFile, keyFile string) {
 }
 
 // Session establishes NTS keys with the wire's server, trusting one certificate.
-func (w *Wire) Session(certFile string, version uint8) (session *nts.Session) {
+func (w *Wire) Session(certFile string, version uint8) *nts.Session {
+	return w.SessionAt(nts.Port, certFile, version)
+}
+
+// SessionAt is Session with another port.
+func (w *Wire) SessionAt(port uint16, certFile string, version uint8) (session *nts.Session) {
 	trusted, err := os.ReadFile(certFile)
 	w.Client.Must(err)
 	roots := x509.NewCertPool()
@@ -71,7 +76,7 @@ func (w *Wire) Session(certFile string, version uint8) (session *nts.Session) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	w.Client.Do(func() (err error) {
-		session, err = nts.Establish(ctx, netip.AddrPortFrom(w.Server4, nts.Port).String(), w.Server4.String(), roots, version)
+		session, err = nts.Establish(ctx, netip.AddrPortFrom(w.Server4, port).String(), w.Server4.String(), roots, version)
 		return err
 	})
 	return session

@@ -89,6 +89,20 @@ func (w *Wire) Packet(server netip.Addr, payload []byte) Packet {
 	}
 }
 
+// Exchange sends a datagram, and returns the next that comes within ten seconds.
+func Exchange(conn net.Conn, datagram []byte) ([]byte, error) {
+	_, err := conn.Write(datagram)
+	if err == nil {
+		err = conn.SetReadDeadline(time.Now().Add(10 * time.Second))
+	}
+	if err != nil {
+		return nil, err
+	}
+	reply := make([]byte, 2048)
+	n, err := conn.Read(reply)
+	return reply[:n], err
+}
+
 // Tap sends and receives whole frames on an interface.
 type Tap struct {
 	lab *Lab

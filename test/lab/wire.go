@@ -32,6 +32,17 @@ func Connect(server, client *Host, n, queues int) *Wire {
 	return Address(server, client, name, n)
 }
 
+// Neighbour makes a third host, which shares the client's end of the wire and has the IPv4 address after that one's.
+func (w *Wire) Neighbour() *Host {
+	h := w.Client.Host()
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.ParentIndex, attrs.Namespace = w.Name, w.Client.Link(w.Name).Attrs().Index, netlink.NsFd(h.ns)
+	h.Must(w.Client.Netlink.LinkAdd(&netlink.Macvlan{LinkAttrs: attrs}))
+	h.AddAddress(w.Name, netip.PrefixFrom(w.Client4.Next(), 24).String())
+	h.Must(h.Netlink.LinkSetUp(h.Link(w.Name)))
+	return h
+}
+
 // Address brings up an interface that both hosts have, as network number n:
 // 198.18.n.0/24 and 2001:db8:0:n::/64.
 func Address(server, client *Host, name string, n int) *Wire {

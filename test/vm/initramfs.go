@@ -18,7 +18,7 @@ import (
 // drivers are loaded at boot, after what they depend on.
 var drivers = []string{
 	"veth", "8021q", "bonding", "virtio_pci", "virtio_net", "e1000e", "igb", "vmxnet3", "wireguard", "sch_ingress", "cls_bpf",
-	"xfrm_user", "esp4", "authenc", "crypto_null", "echainiv", "vrf", "dummy", "bridge", "macvlan", "ip_vs",
+	"xfrm_user", "esp4", "authenc", "crypto_null", "echainiv", "vrf", "dummy", "bridge", "macvlan", "crc32c_generic", "ip_vs", "ip_vs_rr",
 }
 
 // image is the guest's root, as it is put together.

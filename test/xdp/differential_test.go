@@ -39,6 +39,7 @@ func anyClock(t *rapid.T) *ntp.Clock {
 	c.EraS, c.TaiOffsetS = rapid.Uint64Max(1<<34).Draw(t, "era"), rapid.SampledFrom([]uint8{0, 37}).Draw(t, "TAI offset")
 	c.Smear, c.KnowsLeaps = rapid.Uint8Max(2).Draw(t, "smear"), rapid.Uint8Max(1).Draw(t, "knows leaps")
 	copy(c.SourceId[:], rapid.SliceOfN(rapid.Byte(), 16, 16).Draw(t, "source ID"))
+	c.MonotonicEpoch, c.MonotonicOffset = rapid.Uint32().Draw(t, "epoch"), rapid.Uint64().Draw(t, "monotonic offset")
 	c.ReferenceNtp = uint64(c.Time(now)) - uint64(rapid.Int64Range(-1<<40, 1<<48).Draw(t, "reference age"))
 	return c
 }
@@ -59,6 +60,9 @@ func anyPacket(t *rapid.T, origin ntp.Timestamp) lab.Packet {
 	}
 	if rapid.IntRange(0, 2).Draw(t, "version 5") == 2 {
 		payload = asVersion5(t, payload, origin)
+	} else if rapid.IntRange(0, 3).Draw(t, "chrony's field") == 3 {
+		payload = append(payload, rapid.SampledFrom([]string{monotonicStart, monotonicStart, "\xf3\x23\x00\x1c\xf5\xbe\xdd\x9b"}).Draw(t, "its start")...)
+		payload = append(payload, rapid.SliceOfN(rapid.Byte(), 20, 20).Draw(t, "its body")...)
 	}
 	p := packet(rapid.SampledFrom([]netip.Addr{server4, server6}).Draw(t, "server"), payload)
 	if rapid.IntRange(0, 9).Draw(t, "odd length") == 9 {
@@ -73,6 +77,9 @@ func anyPacket(t *rapid.T, origin ntp.Timestamp) lab.Packet {
 	tags(rapid.SliceOfN(rapid.SampledFrom([]uint16{unix.ETH_P_8021Q, unix.ETH_P_8021AD}), 0, 3).Draw(t, "tags")...)(&p)
 	return p
 }
+
+// monotonicStart is the type, length and magic number of chrony's field F323.
+const monotonicStart = "\xf3\x23\x00\x1c\xf5\xbe\xdd\x9a"
 
 func asVersion5(t *rapid.T, payload []byte, cookie ntp.Timestamp) []byte {
 	payload[0], payload[12] = 5<<3|3, rapid.ByteMax(4).Draw(t, "timescale")
@@ -151,7 +158,30 @@ func goVerdict(d *frame.Datagram, f []byte) (why bpf.Reason, parsed bool) {
 	if why == bpf.Version && d.Payload[0]&0x3f == 5<<3|3 {
 		why = map[bool]bpf.Reason{true: bpf.None, false: bpf.NeedsWorker}[isCommon5(d.Payload)]
 	}
+	if why == bpf.Extended && d.Payload[0]&0x3f == 4<<3|3 && len(d.Payload) == 76 && string(d.Payload[48:56]) == monotonicStart {
+		why = bpf.None
+	}
 	return why, true
+}
+
+// readings finds the instants at which the program must have read the clock for a reply. saved is its pair's transmit time, or 0.
+func readings(state *ntp.Clock, c *result, reply ntp.Header, saved ntp.Timestamp) (received, sending ntp.TAI) {
+	instant := func(t ntp.Timestamp) ntp.TAI {
+		return c.before.TAI + ntp.TAI(sort.Search(int(c.after.TAI-c.before.TAI), func(ns int) bool {
+			return int64(state.Time(c.before.TAI+ntp.TAI(ns))-t.Unmarked()) >= 0
+		}))
+	}
+	if reply.Version == 5 && reply.Timescale() == ntp.AtomicTime {
+		ahead := (reply.Receive - state.Time(c.before.TAI) + ntp.Second/2) &^ (ntp.Second - 1)
+		reply.Receive, reply.Transmit = reply.Receive-ahead, reply.Transmit-ahead
+	}
+	if reply.Receive.Saved() { // and perhaps moved on to an even key
+		reply.Receive, reply.Transmit = reply.Receive-1<<ntp.MarkBits, saved
+	}
+	if reply.Transmit.Sub(reply.Receive) < 4 { // it read the clock once
+		return instant(reply.Receive), instant(reply.Receive)
+	}
+	return instant(reply.Receive), instant(reply.Transmit)
 }
 
 func TestCAndGoAgree(t *testing.T) {
@@ -188,43 +218,48 @@ func TestCAndGoAgree(t *testing.T) {
 		if why := fromC.Parse(c.frame); why != bpf.None {
 			t.Fatalf("C's reply is %s", bpf.ReasonNames[why])
 		}
-		// The program read the clock itself: find the instant that it must have read.
 		var (
 			cReply, reply ntp.Header
 			request       ntp.Packet
 		)
 		cReply.Decode(fromC.Payload)
-		if cReply.Version == 5 && cReply.Timescale() == ntp.AtomicTime {
-			cReply.Receive -= (cReply.Receive - state.Time(c.before.TAI) + ntp.Second/2) &^ (ntp.Second - 1)
+		cTime, cSaved := r.Pairs().Take(cReply.PairKey(), cReply.PairKey())
+		received, sending := readings(state, &c, cReply, cTime)
+		if cReply.Version == 4 && len(fromC.Payload) > ntp.HeaderLen && state.Smear == 0 && cSaved {
+			// Only the monotonic time tells whether the receive time was moved on.
+			monotonic := ntp.Timestamp(binary.BigEndian.Uint64(fromC.Payload[64:]) - state.MonotonicOffset)
+			if monotonic == cReply.Receive.Unmarked() && monotonic != state.Time(received) {
+				received++
+			}
 		}
-		if cReply.Receive.Saved() { // and perhaps moved on to an even key
-			cReply.Receive -= 1 << ntp.MarkBits
-		}
-		at := c.before.TAI + ntp.TAI(sort.Search(int(c.after.TAI-c.before.TAI), func(ns int) bool {
-			return int64(state.Time(c.before.TAI+ntp.TAI(ns))-cReply.Receive.Unmarked()) >= 0
-		}))
 		if why := bpf.Reason(ntp.Parse(d.Payload, d.SourcePort(), true, &request)); why != bpf.None {
 			t.Fatalf("the Go responder refuses it as %s", bpf.ReasonNames[why])
 		}
-		exchange := ntp.Exchange{Clock: state, Pairs: goPairs, Received: at, Sending: at, MinPoll: ntp.NoMinPoll, NTPv5: true}
+		exchange := ntp.Exchange{Clock: state, Pairs: goPairs, Received: received, Sending: sending, MinPoll: ntp.NoMinPoll, NTPv5: true}
 		outcome := exchange.Reply(&request.Header, &reply)
 		payload := reply.Append(nil)
 		if request.Version == 5 {
 			payload = exchange.AppendFields(payload, &request, new(ntp.Identity).Named(r.ServerID(), state), 0)
 		}
-		// The program leaves Ethernet padding on.
-		if want := d.TurnAround(payload, gate.TrafficClass()); !bytes.HasPrefix(c.frame, want) || len(c.frame) != len(f) {
+		payload = exchange.AppendFields4(payload, &request)
+		want := d.TurnAround(payload, gate.TrafficClass())
+		if atTC { // where the driver has already taken off all but Ethernet's padding
+			want = f
+		}
+		if !bytes.Equal(c.frame, want) {
 			t.Fatalf("the replies differ:\nC  %x\nGo %x", c.frame, want)
 		}
 		// Both have saved the same pair, or neither has.
-		cTime, cSaved := r.Pairs().Take(reply.PairKey(), reply.PairKey())
 		goTime, goSaved := goPairs.Take(reply.PairKey(), reply.PairKey())
 		if cSaved != goSaved || cTime != goTime {
 			t.Fatalf("C saved %x (%t), and Go %x (%t)", cTime, cSaved, goTime, goSaved)
 		}
 		seen[map[bool]string{false: "basic", true: "interleaved"}[outcome.Interleaved]+map[bool]string{true: " 5"}[request.Version == 5]]++
+		if request.Version == 4 && len(payload) > ntp.HeaderLen {
+			seen["monotonic"]++
+		}
 	})
-	for _, kind := range []string{"basic", "interleaved", "basic 5", "interleaved 5", "needs_worker", "not_ntp", "not_local", "ip_extras", "malformed", "bad_source", "version", "not_request", "symmetric", "control", "extended"} {
+	for _, kind := range []string{"basic", "interleaved", "basic 5", "interleaved 5", "monotonic", "needs_worker", "not_ntp", "not_local", "ip_extras", "malformed", "bad_source", "version", "not_request", "symmetric", "control", "extended"} {
 		if seen[kind] == 0 && !t.Failed() {
 			t.Errorf("no generated packet was %s: %v", kind, seen)
 		}

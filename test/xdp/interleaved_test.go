@@ -34,7 +34,7 @@ func TestWithNoWorkerXDPUsesASavedPairOnce(t *testing.T) {
 		t.Errorf("origin %x and transmit %x, want %x and %x", reply.Origin, reply.Transmit, request.Receive, transmit)
 	}
 	next := r.ask(ntp.Header{Version: 4, Mode: ntp.ModeClient, Origin: reply.Receive, Receive: 0x3333, Transmit: 0x4444})
-	if took := next.Transmit.Sub(reply.Receive.Unmarked()); next.Origin != 0x3333 || took < 0 || took > time.Microsecond {
+	if took := next.Transmit.Sub(reply.Receive.Unmarked()); next.Origin != 0x3333 || took < 0 || took > time.Duration(ntp.StepToleranceNs) {
 		t.Errorf("XDP did not save its own pair: %+v", next)
 	}
 	if again := r.ask(request); again.Origin != request.Transmit {

@@ -39,6 +39,8 @@ type Quirks struct {
 	TXStampSlots int
 	// StampingCaution is why `auto` does not turn the NIC's timestamps on.
 	StampingCaution string
+	// PTPStampsAreFree means that the caution does not hold for those of PTP packets.
+	PTPStampsAreFree bool
 
 	// ZeroCopyCrash is nil if none is known.
 	ZeroCopyCrash *KernelBug
@@ -60,7 +62,10 @@ var quirks = []Quirks{
 		Name: "atlantic", Drivers: []string{"atlantic"}, NativeFault: "reuses a page that it has freed, after a worker's request",
 		ClockHarm: removesClock,
 	},
-	{Name: "bnxt", Drivers: []string{"bnxt_en"}, NativeIsSound: true, SwapCost: resetsCard, StampingCaution: "most of its firmware timestamps only PTP packets"},
+	{
+		Name: "bnxt", Drivers: []string{"bnxt_en"}, NativeIsSound: true, SwapCost: resetsCard,
+		StampingCaution: "most of its firmware timestamps only PTP packets", PTPStampsAreFree: true,
+	},
 	{Name: "e1000e", Drivers: []string{"e1000e"}, TXStampSlots: 1},
 	{Name: "ena", Drivers: []string{"ena"}, NativeIsSound: true, HalfQueues: "combined %[1]d"},
 	{Name: "Amazon's ena", Drivers: []string{amazonsENA}, NativeIsSound: true, RXStamps: true, StampingCaution: "turning them on interrupts traffic"},

@@ -10,10 +10,10 @@ type Shape struct {
 }
 
 // ReadShape fails if the interface is gone.
-func ReadShape(ifindex int) (Shape, error) {
+func ReadShape(ifindex int, wishes Wishes) (Shape, error) {
 	iface, err := netlink.LinkByIndex(ifindex)
 	if err != nil {
 		return Shape{}, err
 	}
-	return Shape{queuesOf(iface), RingSize(iface.Attrs().Name), ReadStamping(iface), ZeroCopyObstacle(iface)}, nil
+	return Shape{queuesOf(iface), RingSize(iface.Attrs().Name), wishes.Stamping(iface), ZeroCopyObstacle(iface)}, nil
 }

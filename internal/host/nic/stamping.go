@@ -12,17 +12,26 @@ import (
 	"xdpntp/internal/text"
 )
 
-// Stamping is what timestamps an interface offers.
+// Wishes is what the operator has said that bears on a card's timestamps.
+type Wishes struct {
+	// PTP means that NTP is served over PTP too.
+	PTP bool
+	// Insist turns the timestamps on even where that has a cost to the host.
+	Insist bool
+}
+
+// Stamping is which of an interface's timestamps can be used.
 type Stamping struct {
 	// Device is the path of the NIC's clock.
 	Device string
-	// RXObstacle says why XDP cannot have receive timestamps, and TXObstacle
-	// why a worker cannot have transmit timestamps. Each is "" if it can.
+	// RX is which requests can have a receive timestamp.
+	RX Coverage
+	// RXObstacle says why that is not all of them, and TXObstacle why a worker cannot have
+	// transmit timestamps. The fixes are commands that lift those, if there are any.
 	RXObstacle, TXObstacle string
-	// Caution says why the timestamps are left alone unless asked for, or is "".
-	Caution string
-	// RXFix and CautionFix are commands that lift those, if there are any.
-	RXFix, CautionFix string
+	RXFix, TXFix           string
+	// XDPObstacle says why receive timestamps are only to be had at the tc hook, or is "".
+	XDPObstacle string
 	// Bindable means that a program which is bound to the device can read receive
 	// timestamps, now or once the link is up and its settings allow.
 	Bindable bool
@@ -32,53 +41,81 @@ type Stamping struct {
 	TXSlots int
 	// NoSoftwareTX means that the driver takes no transmit timestamp of its own.
 	NoSoftwareTX bool
+
+	wishes Wishes
+	// inPHY means that the settings cannot be read, and leftAlone that they are not to be written.
+	inPHY, leftAlone bool
 }
 
-// ReadStamping asks the driver, and changes nothing.
-func ReadStamping(iface netlink.Link) (s Stamping) {
+// ReadStamping is Wishes.Stamping, for none.
+func ReadStamping(iface netlink.Link) Stamping { return Wishes{}.Stamping(iface) }
+
+// Stamping asks the driver, and changes nothing.
+func (w Wishes) Stamping(iface netlink.Link) (s Stamping) {
 	name, index := iface.Attrs().Name, iface.Attrs().Index
 	q, info := QuirksOf(card(iface).Attrs().Name), stampingInfo(name)
 	// A stacked device may not say what the one below it does.
 	s.NoSoftwareTX = IsTunnel(iface) || iface.Type() == "device" && info != nil && info.So_timestamping&unix.SOF_TIMESTAMPING_TX_SOFTWARE == 0
-	s.Device = clockDevice(info)
-	s.RXObstacle = metadataObstacle(index, q)
-	s.Bindable = s.RXObstacle == "" && (s.Device != "" || q.RXStamps)
+	s.Device, s.wishes = clockDevice(info), w
+	s.XDPObstacle = metadataObstacle(index, q)
+	s.Bindable = s.XDPObstacle == "" && (s.Device != "" || q.RXStamps)
 	if s.Device == "" {
 		return s.blocked(fmt.Sprintf("the %s driver has no hardware clock", q.Name))
 	}
 	settings, err := stampingSettings(name)
-	if errors.Is(err, unix.EOPNOTSUPP) || phc.InPHY(s.Device) {
-		// Its settings cannot be read either, so setting them could undo ptp4l's.
-		return s.blocked("the clock is the PHY's, which timestamps only PTP packets")
-	}
-	if err != nil {
-		settings = new(unix.HwTstampConfig)
+	s.inPHY = errors.Is(err, unix.EOPNOTSUPP) || phc.InPHY(s.Device)
+	if s.inPHY && !w.PTP {
+		return s.blocked("the clock is the PHY's, which timestamps only PTP packets; " + ptpRemedy)
 	}
 
 	// Without its licence for them, sfc offers the first and drops each packet that asks.
 	if info.Tx_types&(1<<unix.HWTSTAMP_TX_ON) == 0 || info.So_timestamping&unix.SOF_TIMESTAMPING_TX_HARDWARE == 0 {
 		s.TXObstacle = "the NIC does not stamp what it sends"
 	}
-	switch {
-	case info.Rx_filters&(1<<unix.HWTSTAMP_FILTER_ALL) == 0:
-		s.RXObstacle = "the NIC stamps only PTP packets as they arrive"
-	case s.RXObstacle == "" && q.SharedRXFlag != "" && privateFlag(name, q.SharedRXFlag):
-		s.RXObstacle = fmt.Sprintf("with %s on, a block of frames shares one timestamp", q.SharedRXFlag)
-		s.RXFix = fmt.Sprintf("ethtool --set-priv-flags %s %s off", text.ShellWord(name), q.SharedRXFlag)
-	}
+	s.findCoverage(name, q, info.Rx_filters)
 	if q.TXStampSlots > 0 {
 		s.TXSlots = max(q.TXStampSlots/2, 1) // the rest are for ptp4l and chronyd
 	}
 	// Only the packet socket can be paced.
 	xsk, _ := netdevAttribute(index, attrXSKFeatures)
 	s.ZeroCopyTX = xsk&1 != 0 && s.TXSlots == 0
-	s.findCaution(name, q, settings)
+	if !w.Insist {
+		s.spareTheCard(q, settings)
+		s.spareOtherUsers(name, q, settings)
+	}
 	return s
 }
 
+// RelayOrZeroCopy is the RXObstacle where zero-copy is used, and there is an XDPObstacle.
+const RelayOrZeroCopy = "they are only to be had at the tc hook, and zero-copy goes round that"
+
+const (
+	ptpRemedy    = "clients that ask over PTP can have them, with --ptp-port 319"
+	insistRemedy = "--timestamps hardware"
+)
+
 func (s Stamping) blocked(obstacle string) Stamping {
-	s.RXObstacle, s.TXObstacle = obstacle, obstacle
+	s.RX, s.RXObstacle, s.TXObstacle = StampsNone, obstacle, obstacle
 	return s
+}
+
+// findCoverage takes the set of receive filters that the driver offers.
+func (s *Stamping) findCoverage(name string, q Quirks, filters uint32) {
+	const ptpOnly = "the NIC stamps only PTP packets as they arrive"
+	offers := func(filter int32) bool { return filters&(1<<filter) != 0 }
+	switch {
+	case q.SharedRXFlag != "" && privateFlag(name, q.SharedRXFlag):
+		s.RXObstacle = fmt.Sprintf("with %s on, a block of frames shares one timestamp", q.SharedRXFlag)
+		s.RXFix = fmt.Sprintf("ethtool --set-priv-flags %s %s off", text.ShellWord(name), q.SharedRXFlag)
+	case offers(unix.HWTSTAMP_FILTER_ALL) && !s.inPHY:
+		s.RX = StampsAll
+	case !slices.ContainsFunc(ptpFilters, offers):
+		s.RXObstacle = "the NIC does not stamp what it receives"
+	case s.wishes.PTP:
+		s.RX, s.RXObstacle = StampsPTP, ptpOnly
+	default:
+		s.RXObstacle = ptpOnly + "; " + ptpRemedy
+	}
 }
 
 // metadataObstacle says why the kernel or the driver keeps timestamps from XDP, or "".
@@ -94,35 +131,61 @@ func metadataObstacle(ifindex int, q Quirks) string {
 	return ""
 }
 
+// leaveAlone makes do with the receive timestamps that someone else has turned on.
+func (s *Stamping) leaveAlone(settings unix.HwTstampConfig, reason string) {
+	s.leftAlone = true
+	if s.TXObstacle == "" {
+		s.TXObstacle = reason
+	}
+	if s.inPHY || s.RX == StampsNone {
+		return
+	}
+	s.RX = s.usable(coverageOf(settings.Rx_filter))
+	if s.RX != StampsAll {
+		s.RXObstacle = reason
+	}
+}
+
+// spareTheCard leaves off the timestamps of a driver that interrupts traffic to turn them on.
+func (s *Stamping) spareTheCard(q Quirks, settings unix.HwTstampConfig) {
+	sends := settings.Tx_type != unix.HWTSTAMP_TX_OFF || s.TXObstacle != ""
+	if q.StampingCaution == "" || sends && settings.Rx_filter == unix.HWTSTAMP_FILTER_ALL {
+		return
+	}
+	reason := fmt.Sprintf("%s's timestamps are off, since %s; %s turns them on", q.Name, q.StampingCaution, insistRemedy)
+	if q.PTPStampsAreFree && s.wishes.PTP && s.RX != StampsNone {
+		s.RX, s.RXObstacle = StampsPTP, reason
+		return
+	}
+	s.leaveAlone(settings, reason)
+}
+
 // clockOnlyPrograms use a PTP clock, and send no packet.
 var clockOnlyPrograms = []string{"phc2sys", "phc_ctl", "ts2phc"}
 
-func (s *Stamping) findCaution(name string, q Quirks, settings *unix.HwTstampConfig) {
-	const (
-		oneSlot = "the NIC stamps one packet at a time"
-		insist  = "--timestamps hardware"
-	)
-	alreadyOn := settings.Tx_type != unix.HWTSTAMP_TX_OFF && settings.Rx_filter == unix.HWTSTAMP_FILTER_ALL
-	if q.StampingCaution != "" && !alreadyOn {
-		s.Caution = fmt.Sprintf("%s's timestamps are off, since %s; %s turns them on", q.Name, q.StampingCaution, insist)
-	}
-	if q.TXStampSlots != 1 {
+// spareOtherUsers leaves to ptp4l or chronyd a NIC that stamps one packet at a time, or whose settings cannot be read.
+func (s *Stamping) spareOtherUsers(name string, q Quirks, settings unix.HwTstampConfig) {
+	scarce := "the NIC stamps one packet at a time"
+	if s.inPHY {
+		scarce = "the PHY's settings cannot be read"
+	} else if q.TXStampSlots != 1 {
 		return
 	}
-	// A chronyd that stamps only what it sends leaves the settings as we do, but
-	// it has the clock open.
-	users, _ := phc.Users(s.Device) // where they cannot be listed, the filter may still tell
-	for _, user := range users {
-		if !slices.Contains(clockOnlyPrograms, user) {
-			s.Caution = fmt.Sprintf("%s, and %s uses its clock; %s shares the timestamps", oneSlot, text.Line(user), insist)
-			return
-		}
-	}
-	// A receive filter that is of no use to us was set by someone else.
-	if settings.Rx_filter != unix.HWTSTAMP_FILTER_NONE && s.RXObstacle != "" {
-		s.CautionFix = fmt.Sprintf("hwstamp_ctl -i %s -t 0 -r 0", text.ShellWord(name))
-		s.Caution = fmt.Sprintf("%s, and ptp4l or chronyd has set its receive filter; if that has exited, run `%s`; else %s shares the timestamps",
-			oneSlot, s.CautionFix, insist)
+	users, err := phc.Users(s.Device)
+	users = slices.DeleteFunc(users, func(user string) bool { return slices.Contains(clockOnlyPrograms, user) })
+	// Where the users cannot be listed, only the filter tells of one, so we set none.
+	ours := err == nil && s.usable(coverageOf(settings.Rx_filter)) != StampsNone
+	switch {
+	case len(users) > 0:
+		s.leaveAlone(settings, fmt.Sprintf("%s, and %s uses its clock; %s shares the timestamps", scarce, text.Line(users[0]), insistRemedy))
+	case settings.Rx_filter != unix.HWTSTAMP_FILTER_NONE && !ours:
+		s.TXFix = fmt.Sprintf("hwstamp_ctl -i %s -t 0 -r 0", text.ShellWord(name))
+		s.leaveAlone(settings, fmt.Sprintf("%s, and ptp4l or chronyd has set its receive filter; if that has exited, run `%s`; else %s shares the timestamps",
+			scarce, s.TXFix, insistRemedy))
+	case err != nil && s.inPHY:
+		s.leaveAlone(settings, fmt.Sprintf("%s, and nor can its users: %v; %s turns its timestamps on", scarce, err, insistRemedy))
+	case err != nil && s.RX != StampsNone:
+		s.RX, s.RXObstacle = StampsNone, fmt.Sprintf("%s, and its users cannot be listed: %v; %s turns them on", scarce, err, insistRemedy)
 	}
 }
 
@@ -139,53 +202,12 @@ func stampingInfo(name string) *unix.EthtoolTsInfo {
 	return info
 }
 
-func stampingSettings(name string) (settings *unix.HwTstampConfig, err error) {
-	err = withSocket(func(fd int) (err error) {
-		settings, err = unix.IoctlGetHwTstamp(fd, name)
-		return err
-	})
-	return settings, err
-}
-
 // clockDevice returns the path of the NIC's clock, or "".
 func clockDevice(info *unix.EthtoolTsInfo) string {
 	if info == nil || info.Phc_index < 0 {
 		return ""
 	}
 	return fmt.Sprintf("/dev/ptp%d", info.Phc_index)
-}
-
-// EnableStamping has the NIC stamp what it sends, and with rx all that it
-// receives, and reports which it now does. chronyd and ptp4l share these
-// settings, so they are only ever widened, and are not put back.
-func EnableStamping(name string, rx bool) (rxOn, txOn bool, err error) {
-	err = withSocket(func(fd int) error {
-		have, err := unix.IoctlGetHwTstamp(fd, name)
-		if err != nil {
-			return fmt.Errorf("reading its timestamp settings: %w", err)
-		}
-		want := *have
-		if want.Tx_type == unix.HWTSTAMP_TX_OFF { // the one-step types do all that ON does
-			want.Tx_type = unix.HWTSTAMP_TX_ON
-		}
-		choices := []int32{have.Rx_filter}
-		if rx {
-			choices = []int32{unix.HWTSTAMP_FILTER_ALL, have.Rx_filter}
-		}
-		for _, want.Rx_filter = range choices {
-			got := want
-			if want != *have {
-				err = unix.IoctlSetHwTstamp(fd, name, &got)
-				if err != nil {
-					continue
-				}
-			}
-			rxOn, txOn = got.Rx_filter == unix.HWTSTAMP_FILTER_ALL, got.Tx_type != unix.HWTSTAMP_TX_OFF
-			return nil
-		}
-		return fmt.Errorf("turning its timestamps on: %w", err)
-	})
-	return rxOn, txOn, err
 }
 
 func withSocket(f func(fd int) error) error {

@@ -145,6 +145,16 @@ func (out *Outbox) Send(fd int, frames [][]byte) int {
 	return int(n)
 }
 
+// Rehearse goes through the first part of a send, so that the next finds the kernel's code and data in the
+// processor's cache. Its frame is at address 0, so the kernel gives up once it has made room for it.
+func (out *Outbox) Rehearse(fd int) {
+	out.iovs[0].Base = nil
+	out.iovs[0].SetLen(rehearsalLen)
+	_, _, _ = unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&out.headers[0])), 1, unix.MSG_DONTWAIT, 0, 0)
+}
+
+const rehearsalLen = 128
+
 // SendIP sends one IP packet on a device that has no link-layer header, and reports whether it went.
 func (out *Outbox) SendIP(fd, ifindex int, packet []byte) bool {
 	protocol := uint16(unix.ETH_P_IP)

@@ -14,6 +14,7 @@ import (
 	"xdpntp/internal/protocol/keys"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/protocol/nts"
+	"xdpntp/internal/protocol/ptp"
 )
 
 // Why an exchange fails.
@@ -34,6 +35,8 @@ type Options struct {
 	// At most one of these is set.
 	Key *keys.Key
 	NTS *nts.Session
+	// PTP, if not nil, carries each request.
+	PTP *ptp.Wrapper
 }
 
 // Measurement is the result of one exchange.
@@ -113,6 +116,10 @@ func (c *Client) send() (err error) {
 			return err
 		}
 	}
+	if c.options.PTP != nil {
+		c.options.PTP.Sequence++
+		request = c.options.PTP.Append(nil, request)
+	}
 	if c.discovering {
 		return sock.SendTo(c.fd, request, c.server, 0, 1, unix.SOF_TIMESTAMPING_TX_SOFTWARE)
 	}
@@ -131,6 +138,9 @@ func (c *Client) Query(ctx context.Context, timeout time.Duration) (m Measuremen
 	var refusal error
 	err = c.await(ctx, timeout, func(a arrival) (ok bool) {
 		sent = c.firstSentAfter(start, sent)
+		if c.options.PTP != nil {
+			a.data = new(ptp.Wrapper).Unwrap(a.data)
+		}
 		var reply ntp.Packet
 		fault := parse(&reply, a.data)
 		if fault != ntp.NoFault {

@@ -48,7 +48,10 @@ type Clock struct {
 	Unused   [3]uint8
 	SourceId [16]uint8 //nolint:revive // as above
 	// Source is as --source would name it.
-	Source [104]uint8
+	Source [92]uint8
+	// Served time plus MonotonicOffset is a clock that the source's corrections do not move, within an epoch.
+	MonotonicEpoch  uint32
+	MonotonicOffset uint64
 }
 
 // ClockSpan is served time as a straight line over TAI.

@@ -3,7 +3,6 @@ package ntp
 import (
 	"crypto/rand"
 	"encoding/binary"
-	"time"
 )
 
 // Identity is what version 5's fields tell of a server beyond its clock state.
@@ -11,31 +10,17 @@ type Identity struct {
 	ownID [16]byte
 	// filter has our ID and our source's.
 	filter [BloomFilterLen]byte
-	// Served time plus monotonicOffset is a clock that the source's corrections
-	// do not move. The epoch changes when that has to start afresh.
-	epoch           uint32
-	monotonicOffset Timestamp
 }
 
-// Next returns the identity that goes with a new clock state. i and old are nil
-// for the first; mono is CLOCK_MONOTONIC now.
-func (i *Identity) Next(old, next *Clock, mono time.Duration) *Identity {
+// Next returns the identity that goes with a new clock state. i is nil for the first.
+func (i *Identity) Next(c *Clock) *Identity {
 	var n Identity
 	if i == nil {
 		rand.Read(n.ownID[:])
 	} else {
 		n.ownID = i.ownID
 	}
-	n.fillFilter(next)
-
-	n.epoch = uint32(cookie()) | 1
-	if i != nil && old.Stratum != 0 && next.Stratum != 0 {
-		const step = 10 * time.Millisecond
-		wasAt, isAt := TAI(old.TaiMinusMonoNs).Add(mono), TAI(next.TaiMinusMonoNs).Add(mono)
-		if old.Time(wasAt).Sub(next.Time(isAt)).Abs() < step {
-			n.epoch, n.monotonicOffset = i.epoch, i.monotonic(old, wasAt)-n.monotonic(next, isAt)
-		}
-	}
+	n.fillFilter(c)
 	return &n
 }
 
@@ -52,10 +37,6 @@ func (i *Identity) fillFilter(c *Clock) {
 	if c.Stratum != 0 {
 		i.addToFilter(c.SourceId[:])
 	}
-}
-
-func (i *Identity) monotonic(c *Clock, at TAI) Timestamp {
-	return c.Time(at) - c.leapt(at)*Second + i.monotonicOffset
 }
 
 // addToFilter sets the ten bits that an ID's 12-bit parts name.
@@ -110,8 +91,8 @@ func (x *Exchange) appendAnswer(b []byte, kind uint16, asked []byte, server *Ide
 		binary.BigEndian.PutUint64(body, uint64(c.reference(c.Time(x.Received))+c.secondsAhead(reply.Timescale(), x.Received)*Second))
 	case kind == fieldMonotonic && len(asked) == 12:
 		b, body = AppendField(b, kind, len(asked))
-		binary.BigEndian.PutUint32(body, server.epoch)
-		binary.BigEndian.PutUint64(body[4:], uint64(server.monotonic(c, x.Received)))
+		binary.BigEndian.PutUint32(body, c.MonotonicEpoch)
+		binary.BigEndian.PutUint64(body[4:], uint64(c.monotonic(x.Received)))
 	case kind == fieldSecondary && len(asked) == 12 && c.timescale(Timescale(asked[0])) == Timescale(asked[0]):
 		b, body = AppendField(b, kind, len(asked))
 		// Around a leap second it is left at zero.

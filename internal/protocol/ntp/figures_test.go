@@ -186,18 +186,18 @@ func TestNegotiation(t *testing.T) {
 
 func TestTheMonotonicClockIgnoresCorrectionsAndRestartsAtSteps(t *testing.T) {
 	old := plainClock()
-	identity := (*Identity)(nil).Next(nil, old, 0)
+	old.Continue(nil, 0)
 	for _, c := range []struct {
 		jump      time.Duration
 		sameEpoch bool
 	}{{time.Millisecond, true}, {-3 * time.Millisecond, true}, {time.Second, false}} {
 		next := *old
 		next.Spans[0].FromNtp = uint64(Timestamp(old.Spans[0].FromNtp).Add(c.jump))
-		after := identity.Next(old, &next, time.Second)
-		if (after.epoch == identity.epoch) != c.sameEpoch || c.sameEpoch && after.monotonic(&next, 2e9) != identity.monotonic(old, 2e9) || after.ownID != identity.ownID {
-			t.Errorf("after a jump of %s: %x, from %x", c.jump, after.monotonic(&next, 2e9), identity.monotonic(old, 2e9))
+		next.Continue(old, time.Second)
+		if (next.MonotonicEpoch == old.MonotonicEpoch) != c.sameEpoch || c.sameEpoch && next.monotonic(2e9) != old.monotonic(2e9) {
+			t.Errorf("after a jump of %s: %x, from %x", c.jump, next.monotonic(2e9), old.monotonic(2e9))
 		}
-		old, identity = &next, after
+		old = &next
 	}
 }
 

@@ -71,12 +71,14 @@ type Packet struct {
 	// NTS means that some field of NTS is there.
 	NTS        bool
 	correction []byte
+	chrony     chronyFields
 }
 
 // Parse reads a packet of at least HeaderLen bytes, or says what is wrong with it.
 func (p *Packet) Parse(raw []byte) Fault {
 	// Every field but the header, which Decode fills: clearing the whole struct stalls the workers.
 	p.Raw, p.Signed, p.Fields, p.MAC, p.Authenticator, p.NTS, p.correction = raw, raw, nil, nil, nil, false, nil
+	p.chrony = chronyFields{}
 	p.Decode(raw)
 	if len(raw)%4 != 0 {
 		return Malformed
@@ -101,6 +103,8 @@ func (p *Packet) Parse(raw []byte) Fault {
 			p.Signed, p.Authenticator, p.NTS = before, body, true
 		case kind == FieldUniqueID || kind == FieldCookie || kind == FieldPlaceholder:
 			p.NTS = true
+		case p.Version == 4 && len(body) == chronyBodyLen:
+			p.chrony.note(kind, body)
 		case p.Version == 5 && kind == FieldMAC:
 			p.Signed, p.MAC = before, body
 		case p.Version == 5 && kind == fieldDraft && !SpeaksDraft(body):

@@ -1,5 +1,7 @@
 package ntp
 
+import "time"
+
 // Pairs holds the receive and transmit times of earlier replies.
 type Pairs interface {
 	// Take removes the pair saved for a receive time and returns its transmit time.
@@ -24,6 +26,8 @@ type Exchange struct {
 	Basic bool
 	// NTPv5 means that we serve that version, and say so to those who ask.
 	NTPv5 bool
+	// NetworkCorrection is how long the request is known to have spent in switches and on its last link.
+	NetworkCorrection time.Duration
 }
 
 // NoMinPoll is the MinPoll that raises nothing.

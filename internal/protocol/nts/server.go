@@ -23,6 +23,8 @@ type Responder struct {
 	cookies  int
 	nonces   nonces
 	field    authenticator
+	// fresh is the cookies for the reply, as its encrypted fields.
+	fresh []byte
 }
 
 // Open starts to authenticate a request (section 5.7). If it returns nil, Opened
@@ -53,7 +55,7 @@ func (r *Responder) Open(b *Batch, request *ntp.Packet, ring *Ring) error {
 	return nil
 }
 
-// Opened returns nil or ErrNAK.
+// Opened returns nil or ErrNAK. It makes the reply's cookies, so that little follows the reading of the clock.
 func (r *Responder) Opened() error {
 	if !r.field.verified {
 		return ErrNAK
@@ -65,6 +67,12 @@ func (r *Responder) Opened() error {
 				r.cookies = min(r.cookies+1, maxCookies)
 			}
 		}
+	}
+	r.fresh = r.field.copy[:0]
+	for range r.cookies {
+		var cookie []byte
+		r.fresh, cookie = ntp.AppendField(r.fresh, ntp.FieldCookie, cookieLen(r.keys.aead))
+		r.ring.seal(cookie, &r.keys, r.nonces.next())
 	}
 	return nil
 }
@@ -85,12 +93,6 @@ func (r *Responder) Len() int {
 // Seal ends the reply to a request that was opened, with fresh cookies. It is ready
 // after the batch's Seal, and must have the capacity for all that is added before then.
 func (r *Responder) Seal(b *Batch, reply []byte) []byte {
-	fields := r.field.copy[:0]
-	for range r.cookies {
-		var cookie []byte
-		fields, cookie = ntp.AppendField(fields, ntp.FieldCookie, cookieLen(r.keys.aead))
-		r.ring.seal(cookie, &r.keys, r.nonces.next())
-	}
 	reply = appendCopy(reply, ntp.FieldUniqueID, r.uniqueID)
-	return r.field.append(b, reply, &r.keys, toClient, r.nonces.next(), fields)
+	return r.field.append(b, reply, &r.keys, toClient, r.nonces.next(), r.fresh)
 }

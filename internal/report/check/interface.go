@@ -10,7 +10,6 @@ import (
 	"xdpntp/internal/config"
 	"xdpntp/internal/host/hostaddr"
 	"xdpntp/internal/host/nic"
-	"xdpntp/internal/host/phc"
 	"xdpntp/internal/text"
 	"xdpntp/loader"
 )
@@ -29,7 +28,7 @@ func inspect(iface netlink.Link, c *config.Config) []Finding {
 	if c.ZeroCopy {
 		findings = append(findings, zeroCopy(iface, mode == loader.Native))
 	}
-	return append(findings, timestamps(iface, mode == loader.Native, c.ZeroCopy)...)
+	return append(findings, timestamps(iface, mode, c)...)
 }
 
 // costs says what attaching, detaching and upgrading do to the card in native mode.
@@ -118,45 +117,4 @@ func settings(iface netlink.Link, mode loader.Mode) (findings []Finding) {
 		add("vlan", "the NIC strips VLAN tags, so requests on VLANs pass to the host", "ethtool -K "+name+" rxvlan off")
 	}
 	return findings
-}
-
-func timestamps(iface netlink.Link, native, zeroCopy bool) []Finding {
-	offer := nic.ReadStamping(iface)
-	var txFix string
-	if offer.TXObstacle == "" {
-		offer.TXObstacle, txFix = offer.Caution, offer.CautionFix
-	}
-	if offer.TXObstacle == "" {
-		device, err := phc.Open(offer.Device)
-		if err == nil {
-			err = device.Settle(new(phc.Filter))
-			device.Close()
-		}
-		if err != nil {
-			offer.TXObstacle = err.Error()
-		}
-	}
-	switch {
-	case offer.TXObstacle != "":
-		offer.RXObstacle = offer.TXObstacle
-	case offer.RXObstacle == "" && !native:
-		offer.RXObstacle = "the NIC's need native XDP"
-	}
-	by := "a packet socket"
-	if zeroCopy && native && offer.ZeroCopyTX && nic.ZeroCopyObstacle(iface) == "" {
-		by = "AF_XDP in zero-copy mode"
-	}
-	if offer.TXSlots > 0 {
-		by += fmt.Sprintf(", paced to %d at a time", offer.TXSlots)
-	}
-	finding := func(topic, good, obstacle, fix string) Finding {
-		if obstacle != "" {
-			return Finding{Topic: topic, Result: Limited, Detail: "software: " + obstacle, Fix: fix}
-		}
-		return Finding{Topic: topic, Result: OK, Detail: good}
-	}
-	return []Finding{
-		finding("rx_timestamps", "hardware, from "+offer.Device, offer.RXObstacle, offer.RXFix),
-		finding("tx_timestamps", "hardware, from "+offer.Device+" by "+by, offer.TXObstacle, txFix),
-	}
 }

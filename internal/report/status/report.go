@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"xdpntp/internal/bpf"
 	"xdpntp/internal/clock"
 	"xdpntp/internal/host/sysclock"
 	"xdpntp/internal/protocol/ntp"
@@ -80,15 +81,24 @@ type Interface struct {
 type Timestamps struct {
 	RX string `json:"rx"`
 	TX string `json:"tx"`
+	// RXFor is "workers" or "ptp" if only those requests have hardware receive timestamps.
+	RXFor string `json:"rx_for,omitempty"`
 	// TXBy is how transmit timestamps are read: by "socket" or "af_xdp". "xdp" is the program's own clock reading.
 	TXBy string `json:"tx_by"`
 }
 
-func describeTimestamps(state maps.NICClock) Timestamps {
+func describeTimestamps(set *maps.Set) Timestamps {
+	state := set.NICClock()
 	t := Timestamps{RX: "software", TX: "software", TXBy: "socket"}
 	valid := state.Valid(sysclock.Now().TAI)
 	if valid && state.Rx != 0 {
 		t.RX = "hardware"
+	}
+	if valid && state.Rx == bpf.StampsAll && set.Relayed() {
+		t.RXFor = "workers"
+	}
+	if valid && state.Rx == bpf.StampsPTP {
+		t.RXFor = "ptp"
 	}
 	if valid && state.Tx != 0 {
 		t.TX = "hardware"
@@ -174,7 +184,7 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	i := Interface{
 		Name: a.Name, Mode: string(a.Mode), ModeReason: a.ModeReason, Port: a.Maps.Port(),
 		LinkUp: true, Persistent: a.Persistent, Idle: a.Maps.Idle(), Overtaken: a.Overtaken(), Daemon: daemon,
-		Timestamps: describeTimestamps(a.Maps.NICClock()),
+		Timestamps: describeTimestamps(a.Maps),
 		Clock:      DescribeClock(a.Maps.Clock()), XDP: DescribeCounters(program), AFXDP: DescribeCounters(workers),
 	}
 	if a.Here() {

@@ -61,7 +61,7 @@ func (r *Report) Text() string {
 			p.row("rules", i.Policy.rules())
 			p.row("limits", i.Policy.limits())
 		}
-		p.row("timestamps", fmt.Sprintf("receive: %s, transmit: %s, by %s", i.Timestamps.RX, i.Timestamps.TX, i.Timestamps.TXBy))
+		p.row("timestamps", fmt.Sprintf("receive: %s, transmit: %s, by %s", i.Timestamps.receive(), i.Timestamps.TX, i.Timestamps.TXBy))
 		p.counters("xdp", &i.XDP)
 		p.counters("afxdp", &i.AFXDP)
 	}
@@ -135,6 +135,13 @@ func (p *Policy) limits() string {
 		parts = append(parts, "modes 6 and 7 are dropped")
 	}
 	return cmp.Or(strings.Join(parts, "; "), "none")
+}
+
+func (t Timestamps) receive() string {
+	if t.RXFor == "" {
+		return t.RX
+	}
+	return t.RX + " for " + t.RXFor
 }
 
 func (i *Interface) hook() string {

@@ -5,6 +5,7 @@ package guest_test
 import (
 	"encoding/hex"
 	"fmt"
+	"net/netip"
 	"os"
 	"strings"
 	"testing"
@@ -16,6 +17,7 @@ import (
 	"xdpntp/internal/host/nic"
 	"xdpntp/internal/protocol/client"
 	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/ptp"
 	"xdpntp/internal/report/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
@@ -37,6 +39,8 @@ type simulated struct {
 	t *testing.T
 	// rxShift and txShift are the compensation that is expected.
 	rxShift, txShift time.Duration
+	// overPTP has the clients ask that way.
+	overPTP bool
 }
 
 func newSimulated(t *testing.T, quirks string) *simulated {
@@ -93,12 +97,33 @@ func (y *tally) judge(t *testing.T, what string, miss time.Duration) {
 	}
 }
 
-// measure has some interleaved clients ask at once, round after round, and
-// compares every timestamp that they get with the NIC's record.
+// measure sorts what misses returns.
 func (s *simulated) measure(clients, rounds int) (rx, tx tally) {
+	received, sent := s.misses(clients, rounds)
+	for _, miss := range received {
+		rx.judge(s.t, "receive", miss)
+	}
+	for _, miss := range sent {
+		tx.judge(s.t, "transmit", miss)
+	}
+	s.t.Logf("receive: %+v; transmit: %+v", rx, tx)
+	return rx, tx
+}
+
+func (s *simulated) client(server netip.Addr) lab.Client {
+	if !s.overPTP {
+		return s.Client.NTP(server, true)
+	}
+	options := client.Options{Version: 4, Interleaved: true, PTP: &ptp.Wrapper{Experimental: true, Domain: ptp.Domain}}
+	return s.Client.NTPWith(netip.AddrPortFrom(server, ptp.Port), options)
+}
+
+// misses has some interleaved clients ask at once, round after round, and
+// compares every timestamp that they get with the NIC's record.
+func (s *simulated) misses(clients, rounds int) (rx, tx []time.Duration) {
 	results := make(chan []client.Measurement)
 	for i := range clients {
-		c := s.Client.NTP(s.Addresses()[i%2], true)
+		c := s.client(s.Addresses()[i%2])
 		go func() {
 			var got []client.Measurement
 			for range rounds {
@@ -125,12 +150,11 @@ func (s *simulated) measure(clients, rounds int) (rx, tx tally) {
 		byCookie[f.header.Transmit], byCookie[f.header.Receive], byReceive[f.header.Receive] = f, f, f
 	}
 	for _, m := range all {
-		rx.judge(s.t, "receive", m.Reply.Receive.Sub(byCookie[m.Reply.Origin].end)+s.rxShift)
+		rx = append(rx, m.Reply.Receive.Sub(byCookie[m.Reply.Origin].end)+s.rxShift)
 		if m.Interleaved {
-			tx.judge(s.t, "transmit", byReceive[m.T2].start.Sub(m.T3)+s.txShift)
+			tx = append(tx, byReceive[m.T2].start.Sub(m.T3)+s.txShift)
 		}
 	}
-	s.t.Logf("receive: %+v; transmit: %+v", rx, tx)
 	return rx, tx
 }
 
@@ -165,8 +189,11 @@ func testHardwarePaths(t *testing.T) {
 		{"packet socket", "no_zero_copy=1", "--zero-copy", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
 		{"no metadata", "no_metadata=1", "--zero-copy", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "af_xdp"}},
 		{"by default", "", "", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
-		{"as igb", "no_zero_copy=1 no_rx_in_xdp=1 stamp_slots=1", "--timestamps=auto", status.Timestamps{RX: "software", TX: "hardware", TXBy: "socket"}},
-		{"generic XDP", "", "--xdp-mode=generic", status.Timestamps{RX: "software", TX: "hardware", TXBy: "socket"}},
+		{"as igb", "no_zero_copy=1 no_rx_in_xdp=1 stamp_slots=1", "--timestamps=auto", status.Timestamps{RX: "hardware", RXFor: "workers", TX: "hardware", TXBy: "socket"}},
+		{"generic XDP", "", "--xdp-mode=generic", status.Timestamps{RX: "hardware", RXFor: "workers", TX: "hardware", TXBy: "socket"}},
+		{"tc", "no_rx_in_xdp=1", "--xdp-mode=tc", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
+		{"receive only", "no_tx_licence=1", "", status.Timestamps{RX: "hardware", TX: "software", TXBy: "socket"}},
+		{"zero-copy, and no relay", "no_rx_in_xdp=1", "--zero-copy", status.Timestamps{RX: "software", TX: "hardware", TXBy: "af_xdp"}},
 		{"software", "", "--timestamps=software", status.Timestamps{RX: "software", TX: "software", TXBy: "socket"}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -299,6 +326,11 @@ func (s *simulated) waitForTX(kind string) {
 func testASingleStampIsLeftToItsUser(t *testing.T) {
 	s := newSimulated(t, "no_zero_copy=1 no_rx_in_xdp=1 stamp_slots=1 poses_as=igb")
 	daemon := s.Serve()
+	clock := openClock(s.Wire) // as chronyd does, with the filter that we have
+	s.waitForTX("software")
+	rx, _ := s.measure(1, 20)
+	checkMostlyHardware(t, rx)
+	clock.Close()
 	s.waitForTX("hardware")
 	s.Server.Do(func() error { // ptp4l starts
 		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0)
@@ -308,7 +340,7 @@ func testASingleStampIsLeftToItsUser(t *testing.T) {
 		defer unix.Close(fd)
 		return unix.IoctlSetHwTstamp(fd, s.Name, &unix.HwTstampConfig{Tx_type: unix.HWTSTAMP_TX_ON, Rx_filter: unix.HWTSTAMP_FILTER_PTP_V2_EVENT})
 	})
-	daemon.WaitForCount("msg=serving interface", 2)
+	daemon.WaitForCount("msg=serving interface", 4)
 	if _, tx := s.measure(1, 10); tx.hardware != 0 || tx.software == 0 {
 		t.Errorf("the NIC's timestamps are still taken: %+v", tx)
 	}

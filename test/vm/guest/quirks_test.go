@@ -150,7 +150,7 @@ func TestSimulatedFrames(t *testing.T) {
 		s.Serve("--deny", "2001:db8::/32")
 		expect.Serves(t, s.Client, s.Server4)
 		expect.Silence(s.Client, s.Client.NTP(s.Server6, false))
-		if i := s.Server.Status().Interfaces[0]; i.Mode != "native" || i.Timestamps.RX != "software" || i.XDP.Dropped["denied"] == 0 {
+		if i := s.Server.Status().Interfaces[0]; i.Mode != "native" || i.Timestamps.RXFor != "workers" || i.XDP.Dropped["denied"] == 0 {
 			t.Errorf("status: %+v", i)
 		}
 	})
@@ -188,7 +188,11 @@ func TestSimulatedTimestampQuirks(t *testing.T) {
 		})
 		waitForStatus(s.Wire, func(i status.Interface) bool { return i.Timestamps.RX == "hardware" })
 	})
-	for quirks, reason := range map[string]string{"in_phy=1": "the PHY's", "stamping_resets=1 poses_as=mlx4_en": "restarts the port", "no_tx_licence=1 poses_as=sfc": "does not stamp what it sends"} {
+	t.Run("sfc without its licence", func(t *testing.T) {
+		s := newSimulated(t, "no_tx_licence=1 poses_as=sfc")
+		expect.Contains(t, check(s.Wire), "ok       nic0 rx_timestamps", "limited  nic0 tx_timestamps: software: the NIC does not stamp what it sends")
+	})
+	for quirks, reason := range map[string]string{"in_phy=1": "the PHY's", "stamping_resets=1 poses_as=mlx4_en": "restarts the port"} {
 		t.Run(quirks, func(t *testing.T) {
 			s := newSimulated(t, quirks)
 			expect.Contains(t, check(s.Wire), "limited  nic0 tx_timestamps", reason)

@@ -145,6 +145,8 @@ static int sim_hwtstamp_set(struct net_device *dev, struct kernel_hwtstamp_confi
 {
 	if ((ptp_only || in_phy) && config->rx_filter == HWTSTAMP_FILTER_ALL)
 		return -ERANGE;
+	if (in_phy && config->rx_filter == HWTSTAMP_FILTER_PTP_V2_L4_EVENT)
+		return -ERANGE;
 	settings_written++;
 	if (stamping_resets)
 		reset_card(dev);

@@ -15,8 +15,9 @@
 #define NUMBER(name, description) QUIRK(unsigned int, uint, name, description)
 
 SWITCH(no_zero_copy, "no zero-copy AF_XDP, so timestamps only by socket");
-SWITCH(no_rx_in_xdp, "no receive timestamps for XDP");
-SWITCH(ptp_only, "refuse to stamp all received packets");
+SWITCH(no_rx_in_xdp, "receive timestamps only in the skb");
+SWITCH(ptp_only, "stamp no received packet but PTP's");
+SWITCH(appends_stamp, "XDP sees the receive timestamp after the frame (X550)");
 SWITCH(batch_stamp, "one transmit timestamp for each AF_XDP batch (mlx5)");
 SWITCH(no_metadata, "refuse XDP frame metadata");
 SWITCH(precise, "offer PTP_SYS_OFFSET_PRECISE");
@@ -45,6 +46,9 @@ NUMBER(lose_every, "lose one timestamp in so many");
 NUMBER(skew_every, "make one timestamp in so many 40 ms early");
 NUMBER(delay_ms, "hold transmit timestamps and completions back");
 
+unsigned int coalesce_us = LATENCY_NS / NSEC_PER_USEC;
+module_param(coalesce_us, uint, 0444);
+MODULE_PARM_DESC(coalesce_us, "how long a frame that has arrived waits for its interrupt");
 unsigned int ring_size = 256;
 module_param(ring_size, uint, 0444);
 MODULE_PARM_DESC(ring_size, "frames in each ring");

@@ -29,6 +29,7 @@ static bool run(struct port *port, struct stamped_buff *buff, const struct frame
 {
 	struct xdp_buff *xdp = &buff->xdp;
 	bool scattered = xdp_buff_has_frags(xdp);
+	unsigned int appended = appends_stamp && frame->stamp ? sizeof(frame->stamp) : 0;
 	struct bpf_prog *program;
 	struct frame *reply;
 	struct sk_buff *skb;
@@ -37,6 +38,8 @@ static bool run(struct port *port, struct stamped_buff *buff, const struct frame
 	DEV_STATS_INC(port->dev, rx_packets);
 	memcpy(start_of(xdp), frame->data, frame->len);
 	buff->stamp = frame->stamp;
+	memcpy(start_of(xdp) + frame->len, &frame->stamp, appended);
+	xdp->data_end += appended;
 	if (no_metadata || no_headroom)
 		xdp_set_data_meta_invalid(xdp);
 
@@ -58,7 +61,7 @@ static bool run(struct port *port, struct stamped_buff *buff, const struct frame
 		skb = napi_alloc_skb(&port->napi, xdp_get_buff_len(xdp));
 		if (!skb)
 			break;
-		skb_put_data(skb, start_of(xdp), xdp_get_buff_len(xdp));
+		skb_put_data(skb, start_of(xdp), xdp_get_buff_len(xdp) - appended);
 		skb_hwtstamps(skb)->hwtstamp = frame->stamp;
 		skb->protocol = eth_type_trans(skb, port->dev);
 		netif_receive_skb(skb);

@@ -2,7 +2,7 @@
 /* simnic: two simulated NICs, sim0 and sim1, joined by a slow wire. For tests only.
  *
  * A frame leaves LATENCY_NS after the driver gets it, and is delivered
- * LATENCY_NS after it has arrived, so software timestamps are far from the
+ * coalesce_us after it has arrived, so software timestamps are far from the
  * wire and only hardware ones can agree with /proc/simnic, the record of when
  * each frame moved. The hardware clock is wrong on purpose.
  */
@@ -19,8 +19,8 @@
 extern bool no_zero_copy, no_rx_in_xdp, ptp_only, clock_when_up, batch_stamp, no_metadata, precise;
 extern bool no_headroom, no_linear_data, no_software_tx, shared_rx, in_phy, rounds_buffers;
 extern bool swap_resets, stamping_resets, attach_sets_clock, attach_removes_clock;
-extern bool zero_copy_tx_crashes, pool_needs_carrier, ignores_program, has_lro, no_tx_licence;
-extern unsigned int stamp_slots, ring_size, lose_every, delay_ms, skew_every;
+extern bool zero_copy_tx_crashes, pool_needs_carrier, ignores_program, has_lro, no_tx_licence, appends_stamp;
+extern unsigned int stamp_slots, ring_size, lose_every, delay_ms, skew_every, coalesce_us;
 extern char *poses_as;
 /* The harm that has been done, for tests to read. */
 extern unsigned int resets, crashes, settings_written;

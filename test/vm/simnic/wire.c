@@ -66,6 +66,14 @@ bool wire_send(struct port *port, struct frame *frame)
 	return true;
 }
 
+/* An untagged frame for UDP's port of PTP events. */
+static bool is_ptp_event(const struct frame *frame)
+{
+	unsigned int port_at = ETH_HLEN + (frame->data[ETH_HLEN] >> 4 == 6 ? 40 : 20) + 2;
+
+	return frame->len > port_at + 2 && (frame->data[port_at] << 8 | frame->data[port_at + 1]) == 319;
+}
+
 netdev_tx_t wire_xmit(struct sk_buff *skb, struct net_device *dev)
 {
 	struct port *port = netdev_priv(dev);
@@ -77,7 +85,7 @@ netdev_tx_t wire_xmit(struct sk_buff *skb, struct net_device *dev)
 	frame = frame_new(NULL, skb->len);
 	if (frame) {
 		skb_copy_bits(skb, 0, frame->data, skb->len);
-		if (skb_shinfo(skb)->tx_flags & SKBTX_HW_TSTAMP && port->stamping.tx_type && !in_phy) {
+		if (skb_shinfo(skb)->tx_flags & SKBTX_HW_TSTAMP && port->stamping.tx_type && (!in_phy || is_ptp_event(frame))) {
 			guard(spinlock_bh)(&wire_lock);
 			if (!stamp_slots || port->stamps_in_flight < stamp_slots) {
 				skb_shinfo(skb)->tx_flags |= SKBTX_IN_PROGRESS;
@@ -195,7 +203,7 @@ static void cross(struct port *port, struct frame *frame)
 		if (copy && netif_running(peer->dev) && peer->arriving_count < ring_size) {
 			peer->arriving_count++;
 			copy->end = frame->end;
-			if (peer->stamping.rx_filter == HWTSTAMP_FILTER_ALL)
+			if (peer->stamping.rx_filter == HWTSTAMP_FILTER_ALL || (peer->stamping.rx_filter && is_ptp_event(frame)))
 				copy->stamp = receive_stamp(peer, frame->start);
 			list_add_tail(&no_free_ptr(copy)->list, &peer->arriving);
 		}
@@ -218,7 +226,7 @@ int wire_poll(struct napi_struct *napi, int budget)
 	if (port->sending_count < ring_size)
 		netif_wake_queue(port->dev);
 	complete_due(port, now);
-	while (done < budget && (frame = take_due(&port->arriving, &port->arriving_count, now - LATENCY_NS))) {
+	while (done < budget && (frame = take_due(&port->arriving, &port->arriving_count, now - coalesce_us * NSEC_PER_USEC))) {
 		receive(port, frame);
 		kfree(frame);
 		done++;

@@ -2,13 +2,13 @@
 package nicclock
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"time"
 
+	"xdpntp/internal/bpf"
 	"xdpntp/internal/host/nic"
 	"xdpntp/internal/host/phc"
 	"xdpntp/internal/host/sysclock"
@@ -21,8 +21,7 @@ type Follower struct {
 	device *phc.Device
 	set    *maps.Set
 	log    *slog.Logger
-	// wantRX is whether the program can use receive timestamps.
-	wantRX bool
+	offer  nic.Stamping
 
 	filter phc.Filter
 	// unread counts the readings, in a row, that failed.
@@ -41,24 +40,17 @@ const (
 
 // Options says how to use a card's timestamps.
 type Options struct {
-	Name string
-	Maps *maps.Set
-	// HardwareRX means that the XDP program can read receive timestamps.
-	HardwareRX bool
-	// Insist turns the timestamps on in spite of any caution.
-	Insist                         bool
+	Name                           string
+	Maps                           *maps.Set
 	RXCompensation, TXCompensation time.Duration
 }
 
 // Open turns the card's timestamps on, or says why there are none.
-func Open(clocks *phc.Keeper, o Options, offer *nic.Stamping, log *slog.Logger) (_ *Follower, err error) {
-	if offer.TXObstacle != "" {
+func Open(clocks *phc.Keeper, o Options, offer nic.Stamping, log *slog.Logger) (_ *Follower, err error) {
+	if offer.TXObstacle != "" && offer.RX == nic.StampsNone {
 		return nil, errors.New(offer.TXObstacle)
 	}
-	if offer.Caution != "" && !o.Insist {
-		return nil, errors.New(offer.Caution)
-	}
-	f := &Follower{name: o.Name, set: o.Maps, log: log, wantRX: o.HardwareRX && offer.RXObstacle == ""}
+	f := &Follower{name: o.Name, set: o.Maps, log: log, offer: offer}
 	f.state.RxCompensationNs, f.state.TxCompensationNs = int32(o.RXCompensation), int32(o.TXCompensation)
 	f.device, err = clocks.Open(offer.Device)
 	if err != nil {
@@ -72,11 +64,15 @@ func Open(clocks *phc.Keeper, o Options, offer *nic.Stamping, log *slog.Logger) 
 		f.device.Close()
 		return nil, err
 	}
-	if f.state.Rx == 0 {
-		log.Info("receive timestamps are XDP's own", "reason", cmp.Or(offer.RXObstacle, "the NIC's need native mode and a filter for all packets; if it has those, detach and start again"))
-	}
+	f.offer.Settle()
 	return f, nil
 }
+
+// Receives reports whether the card stamps any requests.
+func (f *Follower) Receives() bool { return f.state.Rx != 0 }
+
+// ForgoRX says, before Start, that the receive timestamps cannot be read.
+func (f *Follower) ForgoRX() { f.offer.RX, f.state.Rx = nic.StampsNone, 0 }
 
 // Close releases a follower that will not be run.
 func (f *Follower) Close() { f.device.Close() }
@@ -91,16 +87,18 @@ func (f *Follower) Start() {
 }
 
 func (f *Follower) review() error {
-	rx, tx, err := nic.EnableStamping(f.name, f.wantRX)
+	rx, tx, err := f.offer.Enable(f.name)
 	if err != nil {
 		return fmt.Errorf("%w (it takes CAP_NET_ADMIN)", err)
 	}
-	f.state.Rx, f.state.Tx, f.state.ByteTime = flag(rx && f.wantRX), flag(tx), 0
+	f.state.Rx, f.state.Tx, f.state.ByteTime = coverages[rx], flag(tx), 0
 	if speed := nic.Speed(f.name); speed > 0 {
 		f.state.ByteTime = uint32(8000 << 8 / speed)
 	}
 	return nil
 }
+
+var coverages = map[nic.Coverage]uint8{nic.StampsAll: bpf.StampsAll, nic.StampsPTP: bpf.StampsPTP}
 
 func flag(b bool) uint8 {
 	if b {
@@ -141,6 +139,9 @@ func (f *Follower) Run(ctx context.Context) error {
 	}
 	review := time.NewTicker(reviewInterval)
 	defer review.Stop()
+	if !f.offer.Readable() {
+		review.Stop()
+	}
 	for failing := false; ; {
 		select {
 		case <-ctx.Done():

@@ -69,7 +69,7 @@ func TestAMixedBatchIsAuthenticatedWithNoAllocation(t *testing.T) {
 			for i := range sessions {
 				r.Exchanges[i].Received = r.Now.TAI
 			}
-			r.Respond(len(sessions))
+			r.Respond(len(sessions), false)
 		})
 		if allocations != 0 {
 			t.Errorf("%v allocations, with key %d", allocations, id)

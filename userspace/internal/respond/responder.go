@@ -4,6 +4,7 @@ package respond
 
 import (
 	"sync/atomic"
+	"time"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/protocol/ntp"
@@ -24,6 +25,8 @@ type Responder struct {
 	NIC *maps.Set
 	// OtherLeft, if not nil, is given the transmit timestamps of packets that are not replies.
 	OtherLeft func(packet *ntp.Header, at ntp.Timestamp)
+	// SendDelay is how long the next punctual replies are sure to take, from AwaitSending to the wire.
+	SendDelay time.Duration
 	// Exchanges are for the loop to fill in before Respond.
 	Exchanges [nts.BatchSize]Exchange
 
@@ -37,6 +40,7 @@ type Responder struct {
 	sending ntp.TAI
 	shares  int
 	fresh   bool
+	lead    lead
 
 	batch  nts.Batch
 	ledger stampLedger
@@ -59,6 +63,8 @@ type Request struct {
 	SourcePort uint16
 	Received   ntp.TAI
 	Verdict    maps.Verdict
+	// NetworkCorrection is as in ntp.Exchange.
+	NetworkCorrection time.Duration
 }
 
 // Exchange is a request on its way to being answered.
@@ -79,17 +85,21 @@ type Exchange struct {
 
 // Respond makes the replies for the first few exchanges, or counts why there are
 // none. They go through each stage together, as NTS is quickest done.
-func (r *Responder) Respond(count int) {
+// With nothing else waiting, they are punctual: they must then be sent as soon as AwaitSending returns.
+func (r *Responder) Respond(count int, punctual bool) {
 	group := r.Exchanges[:count]
 	for i := range group {
 		r.admit(&group[i])
 	}
 	r.batch.Open()
+	for i := range group {
+		r.confirm(&group[i])
+	}
 	r.fresh = false
 	for i := range group {
 		e := &group[i]
-		r.confirm(e)
 		if e.why == bpf.None {
+			r.readClock(e, punctual)
 			r.compose(e)
 		}
 		if e.why != bpf.None {
@@ -116,18 +126,25 @@ func (r *Responder) admit(e *Exchange) {
 	}
 }
 
+// readClock has a group share one reading. A plain interleaved reply's time only
+// stands in for its stamp, so it may have an earlier group's.
+func (r *Responder) readClock(e *Exchange, punctual bool) {
+	r.shares--
+	standsIn := len(e.Data) == ntp.HeaderLen && e.packet.Origin.Saved() && !e.Verdict.Excess
+	if r.shares >= 0 && (standsIn || r.fresh) {
+		return
+	}
+	r.sending, r.shares, r.fresh = r.Current(), 15, !standsIn
+	if punctual && !standsIn {
+		r.sending = r.lead.start(r.sending).Add(r.SendDelay)
+	}
+}
+
 func (r *Responder) compose(e *Exchange) {
 	request, proof, kiss := &e.packet, e.proof, e.Verdict.Kiss
-	// A group shares one reading of the clock. A plain interleaved reply's time only
-	// stands in for its stamp, so it may have an earlier group's.
-	r.shares--
-	standsIn := len(e.Data) == ntp.HeaderLen && request.Origin.Saved() && !e.Verdict.Excess
-	if r.shares < 0 || !standsIn && !r.fresh {
-		r.sending, r.shares, r.fresh = r.Current(), 15, true
-	}
 	x := ntp.Exchange{
 		Clock: r.Clock, Pairs: r.Pairs, Received: e.Received, Sending: r.sending,
-		MinPoll: r.Gate.MinPoll(), Kiss: kiss, Basic: e.Verdict.Excess, NTPv5: r.Gate.NTPv5(),
+		MinPoll: r.Gate.MinPoll(), Kiss: kiss, Basic: e.Verdict.Excess, NTPv5: r.Gate.NTPv5(), NetworkCorrection: e.NetworkCorrection,
 	}
 	var header ntp.Header
 	identity := r.Identity
@@ -145,6 +162,8 @@ func (r *Responder) compose(e *Exchange) {
 	reply := header.Append(e.room[:0])
 	if request.Version == 5 {
 		reply = x.AppendFields(reply, request, identity, proof.length())
+	} else if !proof.refused {
+		reply = x.AppendFields4(reply, request)
 	}
 	e.Reply = ntp.AppendCorrection(proof.sign(&r.batch, reply, request.Version), request)
 	if len(e.Reply) > len(e.Data) {

@@ -26,7 +26,7 @@ func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
 		change(r.State.Clock())
 		r.Begin()
 		r.Exchanges[0].Request = &Request{Data: request, Received: r.Now.TAI}
-		r.Respond(1)
+		r.Respond(1, false)
 		payload := r.Exchanges[0].Reply
 		var reply ntp.Header
 		reply.Decode(payload)
@@ -35,7 +35,7 @@ func TestResponderDoesNotVouchForAStaleState(t *testing.T) {
 		}
 		for _, shift := range []time.Duration{-37 * time.Second, time.Second} {
 			r.Exchanges[0].Received = r.Now.TAI.Add(shift)
-			r.Respond(1)
+			r.Respond(1, false)
 			if r.Exchanges[0].Reply != nil {
 				t.Errorf("%s: a request received %s from now was answered", name, shift)
 			}

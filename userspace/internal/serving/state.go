@@ -4,7 +4,6 @@ package serving
 import (
 	"sync/atomic"
 
-	"xdpntp/internal/host/sysclock"
 	"xdpntp/internal/protocol/keys"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/protocol/nts"
@@ -35,7 +34,7 @@ func (s *State) SetClock(state *ntp.Clock) {
 	if last := s.time.Load(); last != nil {
 		old = *last
 	}
-	s.time.Store(&servedTime{state, old.identity.Next(old.clock, state, sysclock.Now().Mono)})
+	s.time.Store(&servedTime{state, old.identity.Next(state)})
 }
 
 // UseTables gives the loops the NTPv5 ID that the XDP program has on those tables.

@@ -75,6 +75,8 @@ func openPacketSocket(ifindex, batch int, kind Kind) (*packetSocket, error) {
 
 func (p *packetSocket) Send(frames [][]byte) int { return p.outbox.Send(p.fd, frames) }
 
+func (p *packetSocket) Rehearse() { p.outbox.Rehearse(p.fd) }
+
 func (p *packetSocket) FDs() []int { return []int{p.fd} }
 
 func (p *packetSocket) Silent() bool { return false }

@@ -5,6 +5,7 @@ import (
 	"xdpntp/internal/host/sock"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/ptp"
 )
 
 // Stamp is when one packet left. Its header is read from the very packet that
@@ -22,6 +23,8 @@ type Stamp struct {
 type Transmitter interface {
 	// Send sends frames in order until one fails, and returns how many went.
 	Send(frames [][]byte) int
+	// Rehearse makes the next Send quicker after a pause. It sends nothing.
+	Rehearse()
 	// Collect returns some of the stamps that have come, and whether there may
 	// be more. They last until the next call.
 	Collect() (stamps []Stamp, more bool)
@@ -43,7 +46,7 @@ type Collector struct {
 
 // NewCollector reads up to batch stamps at a time.
 func NewCollector(fd, batch int) *Collector {
-	return &Collector{fd: fd, inbox: sock.NewInbox(batch, frame.MaxHeaderLen+ntp.HeaderLen).Anonymous(), stamps: make([]Stamp, 0, batch)}
+	return &Collector{fd: fd, inbox: sock.NewInbox(batch, frame.MaxHeaderLen+ptp.MaxHeaderLen+ntp.HeaderLen).Anonymous(), stamps: make([]Stamp, 0, batch)}
 }
 
 // Collect returns some of the stamps that have come, and whether there may be more.
@@ -60,6 +63,7 @@ func (c *Collector) Collect() (stamps []Stamp, more bool) {
 // appendStamp adds a stamp for a packet as the driver saw it, if that can be read.
 func appendStamp(stamps []Stamp, s Stamp, packet []byte, port uint16) []Stamp {
 	payload, from := frame.SentPayload(packet)
+	payload = ptp.Skip(payload)
 	if len(payload) < ntp.HeaderLen || port != 0 && from != port {
 		return stamps
 	}

@@ -69,7 +69,7 @@ func (l *loop) serveBatch() int {
 	l.socket.FollowTrafficClass(l.Gate)
 	saved := false
 	for i := range messages {
-		saved = l.serve(&messages[i]) || saved
+		saved = l.serve(&messages[i], len(messages) == 1) || saved
 	}
 	if saved {
 		l.ImprovePairs(l.stamps.Collect)
@@ -79,7 +79,7 @@ func (l *loop) serveBatch() int {
 
 // serve answers one datagram at once, so that its transmit time is fresh. It
 // reports whether a transmit timestamp is to come.
-func (l *loop) serve(m *sock.Message) bool {
+func (l *loop) serve(m *sock.Message, alone bool) bool {
 	control, client := m.Control(), m.Peer()
 	received := l.Now.TAI
 	if control.Software != 0 {
@@ -99,7 +99,8 @@ func (l *loop) serve(m *sock.Message) bool {
 	l.request = respond.Request{Data: m.Data(), SourcePort: client.Port(), Received: received, Verdict: verdict}
 	e := &l.Exchanges[0]
 	e.Request = &l.request
-	l.Respond(1)
+	l.Respond(1, alone)
+	l.AwaitSending()
 	l.Sent()
 	payload, outcome := e.Reply, e.Outcome
 	if payload == nil {

@@ -6,6 +6,7 @@ import (
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/ptp"
 	"xdpntp/userspace/internal/respond"
 )
 
@@ -13,6 +14,9 @@ import (
 type handedOver struct {
 	frame.Datagram
 	request respond.Request
+	// wrapper is the request's, if it came over PTP.
+	wrapper ptp.Wrapper
+	overPTP bool
 }
 
 // maxBasicWait is how long a basic reply may wait for others in its batch. Its
@@ -31,7 +35,7 @@ func (w *worker) serveBatch() bool {
 	w.Begin()
 	for waiting := w.requests[:w.parse(frames)]; len(waiting) > 0; {
 		count := min(len(waiting), len(w.Exchanges))
-		w.serve(waiting[:count])
+		w.serve(waiting[:count], len(frames) <= len(w.Exchanges))
 		waiting = waiting[count:]
 		if len(w.stamped.frames) >= stampedAtOnce {
 			w.flush()
@@ -58,18 +62,23 @@ func (w *worker) parse(frames [][]byte) (count int) {
 	for _, f := range frames {
 		r := &w.requests[count]
 		handover, ok := r.ParseHandover(f)
-		if !ok || len(r.Payload) < ntp.HeaderLen {
+		r.request.Data, r.request.NetworkCorrection = r.Payload, 0
+		r.overPTP = handover.Flags&bpf.HandoverPTP != 0
+		if r.overPTP {
+			ok = w.unwrap(r, handover.Flags, len(f))
+		}
+		if !ok || len(r.request.Data) < ntp.HeaderLen {
 			w.Counters.Drop(bpf.Malformed)
 			continue
 		}
-		r.request.Data, r.request.SourcePort, r.request.Received = r.Payload, r.SourcePort(), ntp.TAI(handover.ReceivedTAI)
+		r.request.SourcePort, r.request.Received = r.SourcePort(), ntp.TAI(handover.ReceivedTAI)
 		r.request.Verdict.Excess = handover.Flags&bpf.HandoverExcess != 0
 		r.request.Verdict.Kiss = handover.Flags&bpf.HandoverKiss != 0
 		if count == 0 {
 			w.oldest = r.request.Received
 		}
 		count++
-		if earlier := ntp.PairAskedFor(r.Payload); earlier.Saved() {
+		if earlier := ntp.PairAskedFor(r.request.Data); earlier.Saved() {
 			lookups = append(lookups, earlier, w.Clock.Time(r.request.Received))
 		}
 	}
@@ -78,11 +87,12 @@ func (w *worker) parse(frames [][]byte) (count int) {
 }
 
 // serve turns a few requests into their replies, where they lie.
-func (w *worker) serve(requests []handedOver) {
+func (w *worker) serve(requests []handedOver, alone bool) {
 	for i := range requests {
 		w.Exchanges[i].Request = &requests[i].request
 	}
-	w.Respond(len(requests))
+	lone := alone && w.prepareLone(requests)
+	w.Respond(len(requests), alone)
 	latest := w.basicSince
 	for i := range requests {
 		r, e := &requests[i], &w.Exchanges[i]
@@ -90,11 +100,17 @@ func (w *worker) serve(requests []handedOver) {
 			continue
 		}
 		latest = e.Sending
-		out := &w.plain
+		payload := e.Reply
+		if r.overPTP {
+			payload = r.wrap(payload)
+		}
+		out, reply := &w.plain, r.TurnAround(payload, w.Gate.TrafficClass())
 		if e.Outcome.Saved {
 			out = &w.stamped
+		} else if lone {
+			out, reply = &w.timed, append(w.loneFrame[:0], reply...)
 		}
-		out.add(r.TurnAround(e.Reply, w.Gate.TrafficClass()), respond.ReplyKind{Outcome: e.Outcome, IPv6: r.IPv6})
+		out.add(reply, respond.ReplyKind{Outcome: e.Outcome, IPv6: r.IPv6})
 		if w.basicSince == 0 && !e.Outcome.Interleaved {
 			w.basicSince = e.Sending
 		}
@@ -106,11 +122,16 @@ func (w *worker) serve(requests []handedOver) {
 }
 
 func (w *worker) flush() {
+	w.AwaitSending()
+	if len(w.timed.frames) > 0 {
+		w.timed.send(&w.Responder)
+		w.measureDelay(w.Exchanges[0].Sending)
+	}
 	w.plain.send(&w.Responder)
 	if w.pacer != nil && len(w.stamped.frames) > 0 {
 		w.pacer.take(&w.stamped, w.oldest)
 	}
 	w.stamped.send(&w.Responder)
-	w.basicSince = 0
+	w.basicSince, w.lastSent, w.SendDelay = 0, w.Now.TAI, 0
 	w.Sent()
 }

@@ -10,6 +10,7 @@ import (
 	"xdpntp/internal/host/sysclock"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
+	"xdpntp/internal/protocol/ptp"
 	"xdpntp/userspace/internal/respond"
 	"xdpntp/userspace/internal/stamp"
 )
@@ -115,7 +116,7 @@ func (p *pacer) tellProgram() {
 func (p *pacer) sendStamped(reply []byte, kind respond.ReplyKind, now time.Time) {
 	var header ntp.Header
 	payload, _ := frame.SentPayload(reply)
-	header.Decode(payload)
+	header.Decode(ptp.Skip(payload))
 	p.slots.occupy(header.PairKey(), now)
 	p.hardware.sendOne(reply, kind)
 }

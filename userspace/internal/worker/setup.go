@@ -25,8 +25,11 @@ type Interface struct {
 	Ifindex int
 	State   *serving.State
 	Clocks  *phc.Keeper
-	// AtTC means that the program is at the tc hook.
-	AtTC bool
+	nic.Wishes
+	// AtTC means that the program is at the tc hook, and HardwareRX that it can read receive timestamps.
+	AtTC, HardwareRX bool
+	// StartRelay, if not nil, has the workers' requests go from XDP by way of the tc hook.
+	StartRelay func() (stop func(), err error)
 	// SoftwareOnly leaves the card's timestamps alone.
 	SoftwareOnly, ZeroCopy, ReplyByRoute bool
 }
@@ -41,8 +44,11 @@ type interfaceSetup struct {
 	// software is the kind of software transmit timestamp that the driver allows.
 	software stamp.Kind
 	// hardware is nil for software timestamps, and pacer unless the NIC takes few at a time.
-	hardware *nicclock.Follower
-	pacer    *pacer
+	hardware   *nicclock.Follower
+	pacer      *pacer
+	hardwareTX bool
+	// stopRelay is nil if there is no relay.
+	stopRelay func()
 }
 
 // Start gives each of an interface's queues a worker, until the context ends.
@@ -61,6 +67,7 @@ func Start(ctx context.Context, i Interface, log *slog.Logger) (wait func() erro
 	group, ctx := errgroup.WithContext(ctx)
 	queues, _ := nic.Queues(i.Ifindex) // an interface that is gone has none
 	i.Maps.ExpectWorkers(queues)
+	i.Maps.NoteRelayed(setup.stopRelay != nil)
 	all := make([]int, queues)
 	for queue := range all {
 		all[queue] = queue
@@ -81,7 +88,13 @@ func Start(ctx context.Context, i Interface, log *slog.Logger) (wait func() erro
 		setup.hardware.Start()
 		group.Go(func() error { return setup.hardware.Run(ctx) })
 	}
-	return group.Wait, nil
+	if setup.stopRelay == nil {
+		return group.Wait, nil
+	}
+	return func() error {
+		defer setup.stopRelay()
+		return group.Wait()
+	}, nil
 }
 
 // startWorkers returns the queues that it failed on, and why for the first.
@@ -114,9 +127,9 @@ func (setup *interfaceSetup) retryWorkers(ctx context.Context, group *errgroup.G
 func setUp(i *Interface, iface netlink.Link, log *slog.Logger) (*interfaceSetup, error) {
 	i.Name = iface.Attrs().Name
 	setup := &interfaceSetup{Interface: i, log: log, software: stamp.Software, path: stamp.PathFor(iface, i.ReplyByRoute)}
-	offer := nic.ReadStamping(iface)
-	err := setup.chooseTimestamps(offer)
-	setup.way = setup.chooseWay(iface, i.ZeroCopy, setup.hardware != nil && offer.ZeroCopyTX)
+	offer := i.Stamping(iface)
+	err := setup.chooseTimestamps(iface, offer)
+	setup.way = setup.chooseWay(iface, i.ZeroCopy, setup.hardwareTX && offer.ZeroCopyTX)
 	switch {
 	case err != nil && i.Insist:
 		return nil, fmt.Errorf("no hardware timestamps: %w; use --timestamps auto", err)
@@ -126,34 +139,8 @@ func setUp(i *Interface, iface netlink.Link, log *slog.Logger) (*interfaceSetup,
 	return setup, nil
 }
 
-// chooseTimestamps says why there are no hardware ones, if they are wanted.
-func (setup *interfaceSetup) chooseTimestamps(offer nic.Stamping) (err error) {
-	if offer.NoSoftwareTX {
-		setup.software = stamp.Queued
-	}
-	if setup.SoftwareOnly {
-		return nil
-	}
-	if obstacle := setup.path.HardwareObstacle(); obstacle != nil {
-		return obstacle
-	}
-	h, err := nicclock.Open(setup.Clocks, setup.Options, &offer, setup.log)
-	if err != nil {
-		return err
-	}
-	if offer.TXSlots > 0 {
-		setup.pacer, err = setup.newPacer(offer.TXSlots)
-		if err != nil {
-			h.Close()
-			return err
-		}
-	}
-	setup.hardware = h
-	return nil
-}
-
 func (setup *interfaceSetup) chooseWay(iface netlink.Link, zeroCopy, sends bool) intake.Way {
-	if setup.AtTC {
+	if setup.AtTC || setup.stopRelay != nil {
 		return intake.Ring{Maps: setup.Maps}
 	}
 	return &intake.AFXDP{Maps: setup.Maps, Interface: iface, Log: setup.log, ZeroCopy: zeroCopy, Sends: sends}

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"time"
 
+	"xdpntp/internal/bpf"
 	"xdpntp/internal/host/sock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
@@ -18,14 +19,17 @@ import (
 // authenticated requests, and version 5's less common ones.
 type worker struct {
 	respond.Responder
+	maps   *maps.Set
 	source intake.Source
 	queue  maps.Queue
 	taken  uint64
 	lost   lostRedirects
 	log    *slog.Logger
 
-	// stamped is for replies whose pairs were saved, and plain for the rest.
-	stamped, plain outbox
+	// stamped is for replies whose pairs were saved, timed for those that measure the delay, and plain for the rest.
+	stamped, timed, plain outbox
+	delay                 sendDelay
+	lastSent              ntp.TAI
 	// pacer, if not nil, takes the stamped ones that can have a hardware timestamp.
 	pacer *pacer
 	// basicSince is when the oldest basic reply that waits was made, or 0.
@@ -33,15 +37,17 @@ type worker struct {
 	// oldest is when the first request of the batch was received.
 	oldest   ntp.TAI
 	requests [intake.Batch]handedOver
-	lookups  [2 * intake.Batch]ntp.Timestamp
+	// loneFrame is where a lone reply is sent from, since the kernel is slow to read a page that it has not read lately.
+	loneFrame [bpf.MaxHandoverLen]byte
+	lookups   [2 * intake.Batch]ntp.Timestamp
 }
 
 // newWorker has the program send a queue's interleaved requests to a worker,
 // which must be run at once.
 func (setup *interfaceSetup) newWorker(queue int) (w *worker, err error) {
-	w = &worker{pacer: setup.pacer, log: setup.log.With("queue", queue)}
+	w = &worker{maps: setup.Maps, pacer: setup.pacer, log: setup.log.With("queue", queue)}
 	kind := setup.software
-	if setup.hardware != nil && setup.pacer == nil {
+	if setup.hardwareTX && setup.pacer == nil {
 		w.NIC = setup.Maps
 		kind |= stamp.Hardware
 	}
@@ -49,6 +55,9 @@ func (setup *interfaceSetup) newWorker(queue int) (w *worker, err error) {
 	w.plain.Transmitter, err = setup.path.Open(intake.Batch, stamp.None)
 	if err == nil {
 		w.stamped.Transmitter, err = setup.path.Open(intake.Batch, kind)
+	}
+	if err == nil {
+		w.timed.Transmitter, err = setup.path.Open(1, setup.software)
 	}
 	var in intake.Intake
 	if err == nil {
@@ -69,7 +78,7 @@ func (setup *interfaceSetup) newWorker(queue int) (w *worker, err error) {
 }
 
 func (w *worker) close() {
-	for _, out := range []*outbox{&w.plain, &w.stamped} {
+	for _, out := range []*outbox{&w.plain, &w.timed, &w.stamped} {
 		if out.Transmitter != nil {
 			out.Close()
 		}

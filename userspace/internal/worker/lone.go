@@ -1,0 +1,60 @@
+package worker
+
+import (
+	"math"
+	"time"
+
+	"xdpntp/internal/protocol/ntp"
+)
+
+// coldAfter is the pause after which a send takes some microseconds to reach the driver.
+const coldAfter = time.Millisecond
+
+// sendDelay is the least time that a lone reply has lately taken to reach the driver, after a pause.
+type sendDelay struct {
+	// least has one for the span of replies that is filling, and one for the span before.
+	least [2]time.Duration
+	count int
+}
+
+const delaySpan, fewestDelays = 32, 8
+
+func (d *sendDelay) note(delay time.Duration) {
+	if d.count%delaySpan == 0 {
+		d.least = [2]time.Duration{math.MaxInt64, d.least[0]}
+	}
+	if d.count == 0 {
+		d.least[1] = delay
+	}
+	d.least[0] = min(d.least[0], delay)
+	d.count++
+}
+
+// assured is what the next reply can be counted on to take: half of the least, since it may find a warmer cache.
+func (d *sendDelay) assured() time.Duration {
+	const most = 20 * time.Microsecond
+	if d.count < fewestDelays {
+		return 0
+	}
+	return min(max(min(d.least[0], d.least[1]), 0)/2, most)
+}
+
+// prepareLone gets ready for a request that has come by itself after a pause, and reports whether this is one.
+// An interleaved one needs none of that.
+func (w *worker) prepareLone(requests []handedOver) bool {
+	if len(requests) > 1 || ntp.PairAskedFor(requests[0].request.Data).Saved() || w.Now.TAI.Sub(w.lastSent) < coldAfter {
+		return false
+	}
+	w.SendDelay = w.delay.assured()
+	w.timed.Rehearse()
+	return true
+}
+
+// measureDelay reads the driver's timestamp of the lone reply that has just been sent.
+func (w *worker) measureDelay(sending ntp.TAI) {
+	stamps, _ := w.timed.Collect()
+	if len(stamps) > 0 {
+		left := w.Now.FromWall(stamps[len(stamps)-1].Software)
+		w.delay.note(left.Sub(sending) + w.SendDelay)
+	}
+}
