@@ -149,7 +149,7 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 	if (finding == IS_UDP && bpf_dynptr_read(&udp, sizeof(udp), &bytes, d.udp_offset, 0))
 		return NF_ACCEPT;
 	over_ptp = is_ptp_port(policy, udp.dest);
-	if (finding == IS_UDP && udp.dest != policy->port && !over_ptp)
+	if (!over_ptp && (policy->own_socket || (finding == IS_UDP && udp.dest != policy->port)))
 		return NF_ACCEPT;
 	if (!is_served(ctx->state->in->ifindex, &d))
 		return NF_ACCEPT;

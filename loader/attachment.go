@@ -37,6 +37,7 @@ type Attachment struct {
 
 	// The placement has a hook, and the rest is set, while we hold the interface.
 	placement
+	relay           hook
 	wantsHardwareRX bool
 	directory       *directory
 	lock            *os.File

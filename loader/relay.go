@@ -26,11 +26,16 @@ func (a *Attachment) StartRelay() (stop func(), err error) {
 	if err != nil {
 		return nil, fmt.Errorf("attaching at the tc hook: %w", err)
 	}
+	a.relay = relay
 	return func() {
+		a.relay = nil
 		_ = relay.Detach() // the interface may be gone
 		relay.Close()
 	}, nil
 }
+
+// RelayDislodged reports whether another tool has removed the relay's tc filter. No worker may be stopping.
+func (a *Attachment) RelayDislodged() bool { return dislodged(a.relay) }
 
 // removeRelaysFilter removes the one that a killed process has left on an interface where our program is at XDP's hook.
 func removeRelaysFilter(ifindex int) {

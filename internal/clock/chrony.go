@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net/netip"
 	"time"
 
 	"xdpntp/internal/host/sysclock"
@@ -28,6 +29,8 @@ type chronySource struct {
 
 	conn    *chrony.Conn
 	history history
+	// followed is the server that chronyd last named as its own.
+	followed netip.Addr
 	// smooths is what chronyd's NTP replies showed at probed, for one that will not say.
 	smooths bool
 	probed  time.Time
@@ -73,7 +76,7 @@ func (s *chronySource) ask(ctx context.Context) (r reading, err error) {
 		upstream: t.Source, referenceID: t.ReferenceID, reference: ntp.FromTime(t.Reference),
 		rootDelay: seconds(t.RootDelay), rootDispersion: seconds(t.RootDispersion), lastCorrection: -seconds(t.LastOffset),
 	}
-	r.measurement = uint64(r.reference)
+	r.measurement, s.followed = uint64(r.reference), t.Source
 	if isLocalClock(t.ReferenceID) {
 		r.basis = byDefinition
 	}
@@ -114,8 +117,8 @@ func addSmoothing(r *reading, s chrony.Smoothing) {
 	if math.Abs(s.Offset) > math.Ldexp(1, int(sysclock.Precision())) {
 		r.referenceID = smoothedID
 	}
-	if s.Running && r.lifetime == 0 {
-		r.lifetime = smoothingLifetime
+	if s.Running {
+		r.lastAtMost(smoothingLifetime)
 	}
 }
 

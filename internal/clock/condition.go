@@ -6,7 +6,7 @@ type Condition string
 // The conditions. Replies vouch for their time in the first two.
 const (
 	Synchronised Condition = "synchronised"
-	// Holdover goes on from the last reading, while the source is away.
+	// Holdover goes on from the last reading, while the source is away or unsynchronised.
 	Holdover Condition = "holdover"
 	// Suspect means that the source's time has moved with a step of the system clock.
 	Suspect Condition = "suspect"
@@ -35,6 +35,7 @@ const (
 	HoldoverOver
 	SteppedInHoldover
 	LeapSecond
+	SourceNotReady
 )
 
 var causes = [...]struct {
@@ -55,6 +56,7 @@ var causes = [...]struct {
 	HoldoverOver:         {NotSynchronised, "holdover_over", "the holdover has run out"},
 	SteppedInHoldover:    {NotSynchronised, "stepped_in_holdover", "the clock has been stepped since the time daemon last answered"},
 	LeapSecond:           {NotSynchronised, "leap_second", "the kernel is making a leap second"},
+	SourceNotReady:       {Holdover, "source_not_ready", "the time daemon is not synchronised, as after its restart"},
 }
 
 // CauseOf reads a published state's cause. vouches is whether that state is synchronised.

@@ -3,7 +3,6 @@ package clock
 import (
 	"context"
 	"errors"
-	"net/netip"
 	"strings"
 
 	"xdpntp/internal/protocol/client"
@@ -27,18 +26,17 @@ func CheckConfirm(value string) error {
 	return checkPort(value)
 }
 
-// witnessAddress returns whom to ask, or "".
-func (t *Tracker) witnessAddress() string {
-	w := &t.machine.witness
-	switch {
-	case t.options.Confirm == ConfirmOff, t.options.Confirm == "", w.refuses.IsValid() && w.refuses == w.upstream:
-		return ""
-	case t.options.Confirm != ConfirmAuto:
-		return t.options.Confirm
-	case !w.upstream.IsGlobalUnicast():
-		return ""
+// listWitnesses returns the source's upstreams, with the servers that we may ask.
+func (t *Tracker) listWitnesses(ctx context.Context) *upstreams {
+	u := upstreamsOf(ctx, t.source)
+	switch t.options.Confirm {
+	case ConfirmAuto:
+	case ConfirmOff, "":
+		u.servers = nil
+	default:
+		u.servers = []string{t.options.Confirm}
 	}
-	return netip.AddrPortFrom(w.upstream, ntp.Port).String()
+	return &u
 }
 
 // ask sends one query. A server on this host has the same clock, and proves nothing.
@@ -47,22 +45,22 @@ func ask(ctx context.Context, address string) *answer {
 	defer cancel()
 	server, err := client.Resolve(ctx, "ip", address, ntp.Port)
 	if err != nil {
-		return new(answer)
+		return &answer{address: address}
 	}
 	c, err := client.Dial(server, client.Options{Version: 4})
 	if err != nil {
-		return new(answer)
+		return &answer{address: address}
 	}
 	defer c.Close()
 	if c.Local() {
-		return new(answer)
+		return &answer{address: address}
 	}
 	m, err := c.Query(ctx, answerTimeout)
 	if err != nil {
-		return new(answer)
+		return &answer{address: address}
 	}
 	if code := m.Reply.Kiss(); code != 0 {
-		return &answer{kissed: true, refused: code != ntp.KissRate}
+		return &answer{address: address, kissed: true, refused: code != ntp.KissRate}
 	}
-	return &answer{offset: m.Offset(), delay: max(m.Delay(), 0), usable: m.Reply.Synchronised()}
+	return &answer{address: address, offset: m.Offset(), delay: max(m.Delay(), 0), usable: m.Reply.Synchronised()}
 }

@@ -12,20 +12,21 @@ import (
 type habits string
 
 const (
-	chronyd          habits = "chronyd"
-	chronydMakestep  habits = "chronyd, makestep"
-	chronydSmoothing habits = "chronyd, smoothtime"
-	ntpd             habits = "ntpd"
-	ntpdRS14         habits = "ntpd-rs 1.4"
-	ntpdRS19         habits = "ntpd-rs 1.9"
-	timesyncd        habits = "timesyncd"
-	localClock       habits = "local"
+	chronyd           habits = "chronyd"
+	chronydMakestep   habits = "chronyd, makestep"
+	chronydSmoothing  habits = "chronyd, smoothtime"
+	chronydLongFilter habits = "chronyd, minsamples 64"
+	classicNTPd       habits = "ntpd"
+	ntpdRS14          habits = "ntpd-rs 1.4"
+	ntpdRS19          habits = "ntpd-rs 1.9"
+	timesyncd         habits = "timesyncd"
+	localClock        habits = "local"
 )
 
-var allHabits = []habits{chronyd, chronydMakestep, chronydSmoothing, ntpd, ntpdRS14, ntpdRS19, timesyncd, localClock}
+var allHabits = []habits{chronyd, chronydMakestep, chronydSmoothing, chronydLongFilter, classicNTPd, ntpdRS14, ntpdRS19, timesyncd, localClock}
 
 func (h habits) isChronyd() bool {
-	return h == chronyd || h == chronydMakestep || h == chronydSmoothing
+	return h == chronyd || h == chronydMakestep || h == chronydSmoothing || h == chronydLongFilter
 }
 
 func (h habits) isNTPdRS() bool { return h == ntpdRS14 || h == ntpdRS19 }
@@ -41,6 +42,9 @@ type daemon struct {
 	*world
 	habits habits
 	poll   time.Duration
+	// maxSlew is chronyd's maxslewrate. server is the one that it follows, of the few that it has.
+	maxSlew float64
+	server  byte
 
 	synchronised, exited bool
 	// due is the monotonic time of the next measurement.
@@ -50,6 +54,8 @@ type daemon struct {
 	drift              float64
 	// deaf is how many more measurements it will take for outliers.
 	deaf int
+	// refuses is how many more it will not act on at all, as chronyd with maxchange.
+	refuses int
 	// confused means that it has taken a step for an error of frequency.
 	confused              bool
 	measured, lastOffset  time.Duration
@@ -58,7 +64,7 @@ type daemon struct {
 
 // start begins with no measurements. A burst brings the first within seconds.
 func (d *daemon) start() {
-	*d = daemon{world: d.world, habits: d.habits, poll: d.poll, due: d.mono + 6*time.Second, rootDelay: pathDelay}
+	*d = daemon{world: d.world, habits: d.habits, poll: d.poll, maxSlew: d.maxSlew, server: d.server, due: d.mono + 6*time.Second, rootDelay: pathDelay}
 	d.synchronised = d.habits == localClock
 }
 
@@ -72,7 +78,7 @@ func (d *daemon) ahead() time.Duration {
 
 func (d *daemon) slewRate() float64 {
 	if d.habits.isChronyd() {
-		return 1.0 / 12
+		return d.maxSlew
 	}
 	return 500e-6
 }
@@ -96,7 +102,7 @@ func (d *daemon) stepped(by time.Duration) {
 		d.synchronised, d.pending, d.due = false, 0, d.mono+d.upTo(2*time.Second)
 	case d.habits.isChronyd() && by.Abs() > 10*time.Second:
 		d.synchronised, d.drift, d.due = false, 0, d.mono+2*d.poll
-	case d.habits == ntpd && by.Abs() > 128*time.Millisecond:
+	case d.habits == classicNTPd && by.Abs() > 128*time.Millisecond:
 		d.deaf = int(300*time.Second/d.poll) + 1
 	case d.habits.isNTPdRS():
 		d.deaf = ntpdRSServers + d.IntN(2*ntpdRSServers)
@@ -111,7 +117,8 @@ func (d *daemon) measure() {
 	if d.habits.isNTPdRS() {
 		d.due = d.mono + d.poll/ntpdRSServers
 	}
-	if d.offline || d.exited || d.habits == localClock {
+	d.refuses = max(d.refuses-1, 0)
+	if d.offline || d.exited || d.habits == localClock || d.refuses > 0 {
 		return
 	}
 	offset := d.utc - d.wall - d.pending + d.eitherWay(d.upTo(jitter))
@@ -121,7 +128,7 @@ func (d *daemon) measure() {
 	switch {
 	case d.habits.isChronyd():
 		d.measureAsChronyd(offset)
-	case d.habits == ntpd:
+	case d.habits == classicNTPd:
 		d.measureAsNTPd(offset + d.pending)
 	case d.habits.isNTPdRS():
 		d.measureAsNTPdRS(offset)
@@ -137,7 +144,7 @@ func (d *daemon) measure() {
 
 func (d *daemon) stepPending() {
 	d.wall += d.pending
-	d.pending = 0
+	d.pending, d.steppedAt = 0, d.elapsed
 }
 
 // measureAsChronyd mends an error by parts, or overshoots, and takes some of it for one of frequency.
@@ -148,6 +155,8 @@ func (d *daemon) measureAsChronyd(offset time.Duration) {
 		d.drift = 0
 	case d.deaf > 0:
 		correction = d.eitherWay(d.upTo(jitter))
+	case d.habits == chronydLongFilter:
+		correction = scaled(offset, d.between(0.01, 0.11))
 	default:
 		if d.oneIn(2) {
 			correction = scaled(offset, d.between(0.7, 1.2))
@@ -156,6 +165,9 @@ func (d *daemon) measureAsChronyd(offset time.Duration) {
 		if offset.Abs() < 8*time.Millisecond {
 			d.drift = 0
 		}
+	}
+	if d.habits == chronydLongFilter && d.synchronised {
+		d.dispersion = min(offset.Abs(), d.dispersion+offset.Abs()/16) // it grows as the samples disagree
 	}
 	d.pending += correction
 	first := d.measured == 0
@@ -214,12 +226,12 @@ func (d *daemon) measureAsNTPdRS(offset time.Duration) {
 func (d *daemon) read(previous *reading) reading {
 	r := reading{
 		at: d.instant(), raw: d.raw, source: string(d.habits), stratum: 2, next: time.Second,
-		referenceID: 0xc0000201, upstream: netip.AddrFrom4([4]byte{192, 0, 2, 1}), reference: timestampOf(d.measured),
+		referenceID: 0xc0000200 + ntp.ReferenceID(d.server), reference: timestampOf(d.measured),
 		rootDelay: d.rootDelay, rootDispersion: jitter + d.dispersion,
 	}
 	switch d.habits {
-	case chronyd, chronydMakestep, chronydSmoothing:
-		r.offset, r.smoothing, r.lastCorrection = d.pending+d.smoothing, d.smoothing, d.lastOffset
+	case chronyd, chronydMakestep, chronydSmoothing, chronydLongFilter:
+		r.smoothing, r.lastCorrection = d.smoothing, d.lastOffset
 		// Its estimate of its own skew has caught up with a drift by the time that a poll is missed.
 		r.rootDispersion += scaled(max(d.wall+d.pending-d.measured-d.poll, 0), 2*d.drift).Abs()
 		r.measurement, r.next = uint64(r.reference), pollInterval
@@ -227,8 +239,12 @@ func (d *daemon) read(previous *reading) reading {
 		if d.pending > 0 {
 			r.slewRate = -r.slewRate
 		}
+		r.offset, r.upstream = d.pending, netip.AddrFrom4([4]byte{192, 0, 2, d.server})
+		r.frequency, r.knowsFrequency = d.oscillator-d.drift, true
+		r.noteSlew(true)
+		r.offset += d.smoothing
 	case timesyncd:
-		r.basis, r.upstream, r.rootDispersion = byKernel, netip.Addr{}, jitter+d.pending.Abs()
+		r.basis, r.rootDispersion = byKernel, jitter+d.pending.Abs()
 	case localClock:
 		r.referenceID = localID
 		noteMeasurement(&r, previous)
@@ -238,7 +254,7 @@ func (d *daemon) read(previous *reading) reading {
 	case ntpdRS19:
 		r.reference = timestampOf(d.wall) &^ (128*ntp.Second - 1)
 		noteMeasurement(&r, previous)
-	case ntpd:
+	case classicNTPd:
 		noteMeasurement(&r, previous)
 	}
 	switch {

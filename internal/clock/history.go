@@ -32,7 +32,7 @@ const (
 	// chronyd slews by 100,000 ppm at most.
 	maxSlewRate = 0.125
 	// A fast slew is read often enough that a change in it goes unseen for
-	// only this much error, and is trusted for ten times as much.
+	// only this much error. It counts as steady for ten times as much.
 	slewError = 100e-6
 	// A rate that is known to within the 15 ppm of dispersion lasts for the holdover.
 	maxRateNoise = 15e-6
@@ -91,10 +91,10 @@ func (h *history) predict(r *reading, frequency float64) {
 	correction := h.samples[2].correction
 	r.at, r.offset, r.next = h.last, seconds(correction), pollInterval
 	_, noise := slope(h.samples[0], h.samples[2])
+	leftAlone := h.count == len(h.samples) && math.Abs(h.rate+frequency) <= noise+math.Abs(frequency)/100
 	switch {
 	case h.count < len(h.samples):
-	case math.Abs(h.rate+frequency) <= noise+math.Abs(frequency)/100:
-		// Under -x the clock is left alone, and the correction grows for ever.
+	case leftAlone: // as under -x, where the correction grows for ever
 		r.rate = -frequency
 	case h.rate*correction < 0:
 		r.slewRate, r.slewFor = h.rate, seconds(-correction/h.rate)
@@ -102,17 +102,41 @@ func (h *history) predict(r *reading, frequency float64) {
 		// A slew that has overshot, which chronyd will soon notice.
 		r.slewRate, r.slewFor = h.rate, 2*pollInterval
 	}
-	if !h.straight && math.Abs(correction) > slewError {
-		r.lifetime = time.Second
-	} else if noise > maxRateNoise {
+	r.frequency, r.knowsFrequency = frequency, r.slewRate != 0
+	if !leftAlone || !h.straight {
+		r.noteSlew(h.straight)
+	}
+	if leftAlone && noise > maxRateNoise {
 		// A correction of seconds is too coarsely reported to show a slow slew.
-		r.lifetime = max(seconds(10*slewError/noise), 2*time.Second)
+		r.lastAtMost(max(seconds(10*slewError/noise), 2*time.Second))
 	}
-	if r.slewRate != 0 && math.Abs(correction) > slewError {
-		unseen := seconds(slewError / math.Abs(r.slewRate))
-		r.next = min(max(unseen, sampleInterval), pollInterval)
-		if 10*unseen < r.slewFor {
-			r.lifetime = max(10*unseen, time.Second)
-		}
+}
+
+// noteSlew says how uncertain the rest of chronyd's correction is. steady means that its rate has been measured.
+func (r *reading) noteSlew(steady bool) {
+	if r.offset.Abs() <= seconds(slewError) {
+		return
 	}
+	r.unslewed, r.steadyFor = r.offset.Abs(), time.Second
+	if r.slewRate == 0 {
+		return
+	}
+	unseen := seconds(slewError / math.Abs(r.slewRate))
+	r.next = clamp(unseen, sampleInterval, pollInterval)
+	if steady {
+		r.steadyFor = max(10*unseen, time.Second)
+	}
+}
+
+// maxWidening is the largest slew that is put in the dispersion of a state that will be renewed.
+// Any more would put clients off a server whose time is good.
+const maxWidening = 128 * time.Millisecond
+
+// allowForSlew widens the dispersion by what the source has yet to slew, or else ends the state before that matters.
+func (r *reading) allowForSlew(unattended bool) {
+	if r.unslewed > maxWidening && !unattended {
+		r.lastAtMost(r.steadyFor)
+		return
+	}
+	r.rootDispersion += r.unslewed
 }

@@ -8,7 +8,7 @@ import (
 	"xdpntp/internal/protocol/ntp"
 )
 
-// held is what there is to serve while the source is away: its last reading if
+// held is what there is to serve while the source is away or unsynchronised: its last reading if
 // that was believed, or else a state that an earlier process published.
 type held struct {
 	reading    *reading
@@ -21,7 +21,7 @@ type held struct {
 }
 
 // at returns the state for an instant, and SourceAway if that vouches for its time.
-func (h *held) at(now sysclock.Instant, holdover time.Duration) (ntp.Clock, Cause) {
+func (h *held) at(now sysclock.Instant, raw, holdover time.Duration) (ntp.Clock, Cause) {
 	var state ntp.Clock
 	switch {
 	case h.reading != nil:
@@ -31,6 +31,7 @@ func (h *held) at(now sysclock.Instant, holdover time.Duration) (ntp.Clock, Caus
 		}
 		h.reading.followTAIOffset(now)
 		state = newState(h.reading, h.kernelLeap, holdover)
+		state.RootDispersion += fixedPoint(h.reading.strayed(&state, now, raw))
 	case h.inherited != nil:
 		state = *h.inherited
 		expireAt(&state, ntp.TAI(state.MeasuredTaiNs).Add(holdover))
@@ -51,8 +52,23 @@ func (h *held) at(now sysclock.Instant, holdover time.Duration) (ntp.Clock, Caus
 // left of the slew is uncertain.
 func (r *reading) endSlew(now sysclock.Instant) {
 	slewed := min(r.slewFor, now.Mono-r.at.Mono, r.next/2)
-	r.rootDispersion += seconds((r.slewFor - slewed).Seconds() * r.slewRate).Abs()
+	r.rootDispersion += max(r.unslewed, seconds((r.slewFor-slewed).Seconds()*r.slewRate).Abs())
 	r.slewFor = slewed
+}
+
+// strayed returns how far a state from the reading has left the oscillator behind, as it does when
+// a chronyd that is killed leaves the kernel slewing.
+func (r *reading) strayed(state *ntp.Clock, now sysclock.Instant, raw time.Duration) time.Duration {
+	elapsed := (raw - r.raw).Seconds() / (1 + r.frequency)
+	var leap time.Duration
+	if uint64(now.TAI) >= state.LeapTaiNs {
+		leap = time.Duration(state.LeapStepS) * time.Second
+	}
+	strayed := (state.Time(now.TAI).Sub(state.Time(r.at.TAI)) - leap - seconds(elapsed)).Abs()
+	if r.knowsFrequency {
+		return strayed
+	}
+	return max(strayed-seconds(elapsed*oscillatorError), 0)
 }
 
 // followTAIOffset moves the reading along with a new TAI offset, which steps

@@ -10,7 +10,8 @@ import (
 // host runs the machine beside a simulated daemon, as the tracker does, and checks what it would serve.
 type host struct {
 	*daemon
-	rules    rules
+	// decided counts, by rule, the times that one rule alone settled a matter.
+	decided  map[string]int
 	holdover time.Duration
 	machine  *machine
 	previous reading
@@ -19,7 +20,12 @@ type host struct {
 
 	// stopped means that xdpntp is not running, and cutOff that the daemon does not answer it.
 	stopped, cutOff bool
-	witnessed       bool
+	// witnessed means that some server answers us. The first unwilling of them never do.
+	witnessed bool
+	unwilling byte
+	// ordinary means that nobody but the daemon steps the clock. lastGood is when xdpntp last read it as synchronised.
+	ordinary bool
+	lastGood time.Duration
 	// On a busy path some of the witness's answers are held up, as queued says of the last.
 	busy                bool
 	queued              bool
@@ -45,7 +51,6 @@ func (h *host) fault(format string, durations ...time.Duration) {
 func (h *host) restart() {
 	old := h.machine
 	h.machine, h.previous, h.stopped = newMachine(h.holdover), reading{}, false
-	h.machine.rules = h.rules
 	h.lastQuery = 0
 	if old != nil {
 		var stored [MemorySize]byte
@@ -75,8 +80,12 @@ func (h *host) wait(span time.Duration) {
 			h.unseen += scaled(tick, h.drift).Abs()
 		}
 		if h.mono >= h.due {
-			before := h.wall
+			before, smoothing := h.wall, h.smoothing
+			missed := h.wall+h.pending-h.measured > 2*h.poll+time.Second
 			h.measure()
+			if missed && h.cause == Following { // smoothtime hides how far it has drifted with no server
+				h.unseen += (h.smoothing - smoothing).Abs()
+			}
 			if h.wall != before {
 				h.stirred = h.elapsed
 			}
@@ -93,37 +102,53 @@ func (h *host) step(by time.Duration) {
 }
 
 func (h *host) update() {
-	if h.stopped {
-		return
-	}
-	if !nearLeap(&h.machine.state, h.instant().TAI) {
+	if !h.stopped && !nearLeap(&h.machine.state, h.instant().TAI) {
 		o := &observation{now: h.instant(), raw: h.raw, trust: h.trust}
 		if h.kernelLeaps && h.leapAt != 0 {
 			o.kernel.Leap = ntp.LeapInsert
 		}
-		if h.witnessed && h.machine.wantsWitness(h.raw) {
-			o.answer = h.askWitness()
+		if h.machine.wantsUpstreams(h.raw) {
+			o.upstreams = h.listServers()
+		}
+		if address := h.machine.nextWitness(h.raw); address != "" {
+			o.answer = h.askWitness(address)
 		}
 		if !h.cutOff && !h.exited {
 			h.previous = h.read(&h.previous)
 			o.reading = new(h.previous)
 		}
+		h.countDecisions(o)
 		h.cause = h.machine.observe(o)
+		if o.reading != nil && o.reading.synchronised() {
+			h.lastGood = h.elapsed
+		}
 	}
 	h.check()
 }
 
-func (h *host) askWitness() *answer {
+const daemonsServers = 4
+
+func (h *host) listServers() *upstreams {
+	u := &upstreams{alone: h.habits == localClock, measuresEvery: h.poll}
+	for i := range byte(daemonsServers) {
+		if h.witnessed && !u.alone {
+			u.servers = append(u.servers, fmt.Sprint((h.server+i)%daemonsServers))
+		}
+	}
+	return u
+}
+
+func (h *host) askWitness(address string) *answer {
 	if h.lastQuery != 0 && h.raw-h.lastQuery < 2*time.Second {
 		h.fault("two queries to the witness within", h.raw-h.lastQuery)
 	}
 	h.queries++
 	h.lastQuery = h.raw
-	if h.offline {
-		return new(answer)
+	if h.offline || address < fmt.Sprint(h.unwilling) {
+		return &answer{address: address}
 	}
 	h.lastWord = h.raw
-	a := &answer{offset: h.utc - h.wall + h.eitherWay(h.upTo(jitter)), delay: pathDelay, usable: true}
+	a := &answer{address: address, offset: h.utc - h.wall + h.eitherWay(h.upTo(jitter)), delay: pathDelay, usable: true}
 	h.queued = h.busy && !h.queued && h.oneIn(2)
 	if h.queued {
 		queue := h.upTo(200 * time.Millisecond)
@@ -136,8 +161,12 @@ func (h *host) askWitness() *answer {
 // check holds a reply made now to the bound in docs/architecture.md.
 func (h *host) check() {
 	state, now := &h.machine.state, h.instant()
+	if state.Check(now.TAI, now.Mono) != ntp.NoFault {
+		state.Ended = 1 // as the program notes, at the next request
+	}
 	if state.Check(now.TAI, now.Mono) != ntp.NoFault || !state.Synchronised(now.TAI) {
 		h.lastSilent = h.elapsed
+		h.checkAvailability()
 		return
 	}
 	wrongBy := state.Time(now.TAI).Sub(timestampOf(h.utc)).Abs()
@@ -148,7 +177,16 @@ func (h *host) check() {
 	if h.cause == Confirmed && h.raw-h.lastWord > 130*time.Second {
 		h.fault("serving on the witness's word after", h.raw-h.lastWord)
 	}
-	if !h.cutOff && !h.exited && h.ahead().Abs() < 2*jitter && h.drift == 0 {
+	if !h.stopped && h.cause.Condition() == Synchronised && h.ahead().Abs() < 2*jitter && h.drift == 0 {
 		h.unseen = 0
+	}
+}
+
+// checkAvailability fails an ordinary day on which there is no synchronised reply, and could be.
+func (h *host) checkAvailability() {
+	// Its own step ends a state too. Until xdpntp has read it again, the daemon answers for itself.
+	ownStep := h.steppedAt > h.lastGood
+	if h.ordinary && h.lastGood != 0 && h.elapsed-h.lastGood < h.holdover-time.Second && !ownStep {
+		h.fault("no synchronised reply, so long after a good reading:", h.elapsed-h.lastGood)
 	}
 }

@@ -16,6 +16,57 @@ const MemorySize = 239
 type memory struct {
 	Last      mark
 	Suspicion suspicion
+	// Unmended is the sum of the small steps since the last alarm, less what the source may have mended of them.
+	Unmended time.Duration
+	// Overshoot is how far the source may be out, after a large correction whose cause we did not see.
+	Overshoot time.Duration
+}
+
+// note takes the next reading, and reports whether that raises a suspicion.
+func (m *memory) note(c *change) (alarmed bool) {
+	m.Last = c.after
+	if c.before.At.Mono == 0 || c.rightByDefinition() {
+		m.Unmended, m.Overshoot = 0, 0
+		return false
+	}
+	if c.measured() {
+		m.noteMeasurement(c)
+	}
+	m.Unmended += c.jump()
+	if m.Unmended.Abs() <= tolerance+c.before.Noise+c.after.Noise {
+		return false
+	}
+	m.Suspicion.raise(c, m.Unmended)
+	m.Unmended = 0
+	return true
+}
+
+func (m *memory) noteMeasurement(c *change) {
+	correction := c.after.LastCorrection
+	// A time daemon with a long filter mends about a sixteenth at each of its polls.
+	mended := m.Unmended.Abs() / (2 * time.Duration(c.after.Basis.settlesAfter()))
+	if (correction > 0) != (m.Unmended > 0) {
+		mended = max(mended, correction.Abs())
+	}
+	// What smoothing hides has yet to be mended in the time that is served.
+	left := max(m.Unmended.Abs()-mended, 0) + c.after.Smoothing.Abs()
+	m.Unmended = clamp(m.Unmended, -left, left)
+
+	// While nobody watched, a step may have been made, and undone by this correction.
+	unexplained := m.Overshoot > 0 || !c.watched() && correction.Abs() > tolerance
+	m.Overshoot = 0
+	if unexplained && correction.Abs() > calmCorrection {
+		m.Overshoot = correction.Abs()
+	}
+}
+
+// acquit ends the suspicion. Steps that were undone may have left a little, and so may smoothing.
+func (m *memory) acquit(undone bool) {
+	m.Unmended += m.Suspicion.Displaced
+	if !undone {
+		m.Unmended = clamp(m.Last.Smoothing, -tolerance, tolerance)
+	}
+	m.Suspicion = suspicion{}
 }
 
 // mark is what the rules need to know of a reading.
@@ -72,7 +123,8 @@ type suspicion struct {
 	Displaced, Smoothing time.Duration
 	// Measurements counts the source's since the latest step, and Calm the last few that corrected little.
 	Measurements, Calm uint16
-	// Over the last few of those, the source has gained so much on the oscillator, in so long.
+	// Over those, the source has corrected its time by so much. With hidden measurements, that is
+	// its gain on the oscillator over the last few, which took CalmSpan.
 	CalmGain, CalmSpan time.Duration
 }
 
@@ -83,7 +135,7 @@ func (s *suspicion) raise(c *change, jump time.Duration) {
 	s.Since = c.before.Raw
 	s.Displaced += jump
 	s.Disturbed = s.Disturbed || c.measured()
-	s.Noticed, s.Measurements = false, 0
+	s.Noticed, s.Measurements = c.justSynchronised(), 0
 	s.unsettle()
 }
 
@@ -91,15 +143,14 @@ func (s *suspicion) unsettle() { s.Calm, s.CalmGain, s.CalmSpan = 0, 0, 0 }
 
 // ease follows the source's smoothing towards zero, and no other way.
 func (s *suspicion) ease(smoothing time.Duration) {
-	s.Smoothing = min(max(smoothing, min(s.Smoothing, 0)), max(s.Smoothing, 0))
+	low, high := min(s.Smoothing, 0), max(s.Smoothing, 0)
+	s.Smoothing = clamp(smoothing, low, high)
 }
 
 func (s *suspicion) count(c *change) {
-	s.CalmGain += c.after.movedSince(&c.before)
-	s.CalmSpan += c.after.Raw - c.before.Raw
-	// ntpd-rs takes a step for an error of frequency, and tells of neither.
-	if c.after.Basis == byHiddenMeasurement && s.CalmGain.Abs() > steadyWithin+seconds(s.CalmSpan.Seconds()*oscillatorError) {
-		s.unsettle()
+	hidden := c.after.Basis == byHiddenMeasurement
+	if hidden {
+		s.compareWithOscillator(c)
 	}
 	if !c.measured() {
 		return
@@ -108,10 +159,20 @@ func (s *suspicion) count(c *change) {
 	s.Disturbed = true
 	s.Measurements = min(s.Measurements+1, enough)
 	s.Calm = min(s.Calm+1, enough)
-	if s.Calm%(settlingHints/4) == 0 { // or a gain and a loss could cancel
+	s.CalmGain += c.after.LastCorrection
+	switch {
+	case hidden && s.Calm%(settlingHints/4) == 0: // or a gain and a loss could cancel
 		s.CalmGain, s.CalmSpan = 0, 0
+	case !hidden && max(s.CalmGain.Abs(), c.after.LastCorrection.Abs()) > calmCorrection:
+		s.unsettle()
 	}
-	if c.after.LastCorrection.Abs() > calmCorrection {
+}
+
+// compareWithOscillator is for ntpd-rs, which takes a step for an error of frequency, and tells of neither.
+func (s *suspicion) compareWithOscillator(c *change) {
+	s.CalmGain += c.after.movedSince(&c.before)
+	s.CalmSpan += c.after.Raw - c.before.Raw
+	if s.CalmGain.Abs() > steadyWithin+seconds(s.CalmSpan.Seconds()*oscillatorError) {
 		s.unsettle()
 	}
 }

@@ -2,7 +2,6 @@ package clock
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -21,7 +20,7 @@ type ntpSource struct {
 	client *client.Client
 	name   string
 	local  bool
-	server netip.Addr
+	server netip.AddrPort
 	// previous is the last reading, and quietUntil when the server may be asked again.
 	previous   reading
 	quietUntil time.Time
@@ -111,7 +110,7 @@ func (s *ntpSource) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.name, s.server, s.local = kindNTP+":"+server.String(), server.Addr(), s.client.Local()
+	s.name, s.server, s.local = kindNTP+":"+server.String(), server, s.client.Local()
 	if s.local && server.Port() == s.ownPort {
 		return errOurselves
 	}
@@ -161,15 +160,12 @@ func (s *ntpSource) interpret(at sysclock.Instant, m *client.Measurement) readin
 		r.offset = m.Offset()
 	}
 	noteMeasurement(&r, &s.previous)
-	if s.local && r.stratum > 1 && r.basis != byDefinition {
-		r.upstream = addressIn(r.referenceID)
-	}
 	if !s.local {
 		r.basis = byMeasurement // our own, whatever that server follows
 		r.measurement = uint64(m.Reply.Transmit)
 		// We are that server's client, not its mouthpiece.
 		r.next, r.rootDelay = remoteInterval, r.rootDelay+max(m.Delay(), 0)
-		r.stratum, r.referenceID, r.upstream = r.stratum+1, ntp.ReferenceIDOf(s.server), s.server
+		r.stratum, r.referenceID, r.upstream = r.stratum+1, ntp.ReferenceIDOf(s.server.Addr()), s.server.Addr()
 	}
 	if !m.Reply.Synchronised() || r.stratum > ntp.MaxStratum || m.Reply.Transmit == 0 {
 		r.leap, r.offset, r.problem = ntp.LeapUnsynchronised, 0, "the daemon at "+s.address+" is not synchronised"
@@ -192,12 +188,6 @@ func noteMeasurement(r, previous *reading) {
 	default:
 		r.measurement = uint64(r.reference)
 	}
-}
-
-// addressIn reads a reference ID as an IPv4 address. For an IPv6 server it is a
-// hash, and nothing in a reply tells which.
-func addressIn(id ntp.ReferenceID) netip.Addr {
-	return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, uint32(id))))
 }
 
 func (s *ntpSource) close() {

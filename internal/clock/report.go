@@ -16,6 +16,10 @@ func (t *Tracker) report(cause Cause, r *reading, err error) {
 	case err != nil:
 		reason = err.Error() + "; " + reason
 	}
+	t.wait.Store(0)
+	if cause == Stepped {
+		t.wait.Store(int64(t.machine.expectedWait()))
+	}
 	if r != nil && r.warning != "" {
 		t.logOnce(&t.lastWarning, slog.LevelWarn, r.warning, slog.String("source", r.source))
 	}
@@ -29,7 +33,7 @@ func (t *Tracker) report(cause Cause, r *reading, err error) {
 		t.logOnce(&t.lastCondition, slog.LevelInfo, message, slog.String("source", r.source))
 	case Holdover:
 		t.problem.Store(&reason)
-		t.logOnce(&t.lastCondition, slog.LevelWarn, "the source is gone; holding over from its last reading", slog.String("reason", reason))
+		t.logOnce(&t.lastCondition, slog.LevelWarn, "holding over from the source's last good reading", slog.String("reason", reason))
 	default:
 		t.problem.Store(&reason)
 		t.logOnce(&t.lastCondition, slog.LevelWarn, "replying as unsynchronised", slog.String("reason", reason))

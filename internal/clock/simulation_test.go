@@ -29,7 +29,8 @@ type event struct {
 
 var events = []event{
 	{"wrong step", wrongStep}, {"step while stopped", stepWhileStopped}, {"step undone", stepUndone},
-	{"pause, mended", mendedPause}, {"pause, mended, trusted", trustedStep}, {"pause", pause}, {"step, ignored", ignoredStep},
+	{"pause, mended", mendedPause}, {"pause, mended, trusted", trustedStep}, {"pause", pause}, {"step, refused", refusedStep},
+	{"run of steps", runOfSteps}, {"step, then local", stepThenLocal}, {"step, then another server", stepThenAnotherServer},
 	{"suspend", suspend}, {"slew", foreignSlew}, {"daemon restarts", daemonRestarts}, {"daemon replaced", daemonReplaced},
 }
 
@@ -53,14 +54,41 @@ func stepWhileStopped(h *host, size time.Duration) time.Duration {
 	return 0
 }
 
-// ignoredStep has chronyd reject its server's word for longer than it takes to look settled.
-func ignoredStep(h *host, size time.Duration) time.Duration {
-	heard := h.witnessed && !h.busy && h.queries == 0 && h.unseen == 0
-	wrongStep(h, min(size, 5*time.Second))
-	if heard && h.habits == chronyd && h.synchronised {
-		h.deaf = 12
-		h.wait(13 * h.poll)
+// refusedStep has the daemon reject its server's word for longer than it takes to look settled.
+// A real chronyd then reports no measurement.
+func refusedStep(h *host, size time.Duration) time.Duration {
+	wrongStep(h, size)
+	h.refuses = 12
+	h.wait(13 * h.poll)
+	return 0
+}
+
+// runOfSteps are each too small for an alarm.
+func runOfSteps(h *host, _ time.Duration) time.Duration {
+	size, gap := h.eitherWay(seconds(math.Exp(h.between(math.Log(0.0002), math.Log(0.010))))), h.upTo(h.poll)
+	for range 2 + h.IntN(60) {
+		h.step(size)
+		h.update()
+		h.wait(gap / time.Duration(1+h.IntN(16)))
 	}
+	return 0
+}
+
+func stepThenLocal(h *host, size time.Duration) time.Duration {
+	wrongStep(h, size)
+	h.update()
+	h.wait(h.upTo(h.poll))
+	h.habits, h.utc = localClock, h.wall
+	h.start()
+	h.machine.witness.startOver()
+	h.update()
+	return h.poll + atOnce
+}
+
+func stepThenAnotherServer(h *host, size time.Duration) time.Duration {
+	wrongStep(h, size)
+	h.wait(h.upTo(2 * h.poll))
+	h.server = (h.server + 1) % daemonsServers
 	return 0
 }
 
@@ -95,7 +123,7 @@ func mendedPause(h *host, size time.Duration) time.Duration {
 	pause(h, size)
 	h.step(size)
 	h.unseen = unseen
-	if h.witnessed && !h.busy && h.synchronised {
+	if h.witnessed && !h.busy && h.synchronised && size > tolerance {
 		return soon
 	}
 	return 0
@@ -115,7 +143,11 @@ func trustedStep(h *host, size time.Duration) time.Duration {
 // suspend ends with a step by the time asleep, as well as the host could measure that.
 func suspend(h *host, size time.Duration) time.Duration {
 	h.passUnseen(size + time.Second)
-	h.step(size + h.upTo(2*time.Second))
+	step := size + h.upTo(2*time.Second)
+	if step <= tolerance { // to the host, that is a pause which nobody has mended
+		h.unseen += size + time.Second
+	}
+	h.step(step)
 	return 0
 }
 
@@ -189,19 +221,27 @@ func interfere(h *host) {
 // recoveries are the times from an event to lasting service, by event and daemon.
 type recoveries map[string][]time.Duration
 
-// live runs one history, and returns what went wrong in it.
-func live(seed [2]uint64, r rules, times recoveries) string {
+var midnight = time.Date(2027, time.January, 1, 0, 0, 0, 0, time.UTC)
+
+func newHost(seed [2]uint64, decided map[string]int) *host {
 	random := rand.New(rand.NewPCG(seed[0], seed[1]))
-	poll := time.Second << random.IntN(11)
-	midnight := time.Date(2027, time.January, 1, 0, 0, 0, 0, time.UTC)
-	h := &host{
-		daemon: &daemon{habits: allHabits[random.IntN(len(allHabits))], poll: poll, world: newWorld(random, midnight.AddDate(0, 2, 0))},
-		rules:  r, holdover: []time.Duration{10 * time.Second, time.Hour}[random.IntN(2)],
-		witnessed: random.IntN(3) != 0, busy: random.IntN(3) == 0,
+	return &host{
+		daemon: &daemon{
+			habits: allHabits[random.IntN(len(allHabits))], poll: time.Second << random.IntN(11), maxSlew: 1.0 / 12,
+			world: newWorld(random, midnight.AddDate(0, 2, 0)),
+		},
+		decided: decided, holdover: []time.Duration{10 * time.Second, time.Hour}[random.IntN(2)],
+		witnessed: random.IntN(3) != 0, unwilling: byte(random.IntN(daemonsServers)), busy: random.IntN(3) == 0,
 	}
+}
+
+// live runs one history, and returns what went wrong in it.
+func live(seed [2]uint64, decided map[string]int, times recoveries) string {
+	h := newHost(seed, decided)
+	poll := h.poll
 	next := events[h.IntN(len(events))]
 	if h.oneIn(12) {
-		h.world, next = newWorld(random, midnight.Add(-2*poll-time.Minute)), event{"leap second", leap}
+		h.world, next = newWorld(h.Rand, midnight.Add(-2*poll-time.Minute)), event{"leap second", leap}
 		h.leapAt, h.kernelLeaps = time.Duration(midnight.UnixNano()), h.oneIn(2)
 	}
 	story := fmt.Sprintf("%s at poll %s, holdover %s, witness %t", h.habits, poll, h.holdover, h.witnessed)
@@ -210,7 +250,7 @@ func live(seed [2]uint64, r rules, times recoveries) string {
 	h.wait(10*time.Second + h.upTo(poll))
 
 	for alone := true; h.faults == nil; alone = false {
-		size := seconds(math.Exp(h.between(math.Log(0.02), math.Log(86400))))
+		size := seconds(math.Exp(h.between(math.Log(0.001), math.Log(86400))))
 		story += fmt.Sprintf("; %s of %s at %s", next.name, size, h.elapsed)
 		name := fmt.Sprintf("%-24s %-20s witness %-5t", next.name, h.habits, h.witnessed)
 		promised := next.happen(h, size)
@@ -268,55 +308,21 @@ func (h *host) keepPromises(event string, took, promised time.Duration) {
 }
 
 func TestSimulatedHistories(t *testing.T) {
-	times := recoveries{}
+	times, decided := recoveries{}, make(map[string]int)
 	var failures []string
 	for i := range uint64(histories) {
-		if failure := live([2]uint64{*seed, i}, allRules(), times); failure != "" {
+		if failure := live([2]uint64{*seed, i}, decided, times); failure != "" {
 			failures = append(failures, failure)
 		}
 	}
 	if failures != nil {
 		t.Errorf("%d histories failed, such as\n%s", len(failures), strings.Join(failures[:min(len(failures), 12)], "\n"))
 	}
+	checkEveryRuleDecides(t, decided)
 	var table strings.Builder
 	for _, name := range slices.Sorted(maps.Keys(times)) {
 		took := slices.Sorted(slices.Values(times[name]))
 		fmt.Fprintf(&table, "\n%s %3d histories, median %8s, worst %8s", name, len(took), took[len(took)/2].Round(time.Second), took[len(took)-1].Round(time.Second))
 	}
 	t.Logf("recovery times, at polls of 1 to 1024 s:%s", &table)
-}
-
-func TestTheSimulationNeedsEveryRule(t *testing.T) {
-	no := func(*evidence) bool { return false }
-	deletions := map[string]func(*rules){
-		"exempt":     func(r *rules) { r.exempt = func(*change) bool { return false } },
-		"expected":   func(r *rules) { r.expected = func(*change) bool { return false } },
-		"unwatched":  func(r *rules) { r.unwatched = func(*change) bool { return false } },
-		"refuted":    func(r *rules) { r.refuted = no },
-		"trusted":    func(r *rules) { r.trusted = no },
-		"hidden":     func(r *rules) { r.hidden = no },
-		"lapsed":     func(r *rules) { r.lapsed = no },
-		"agreements": func(r *rules) { r.agreements-- },
-	}
-	all := allRules()
-	for i := range all.explanations {
-		deletions[fmt.Sprint("explanation ", i)] = func(r *rules) { r.explanations = slices.Delete(r.explanations, i, i+1) }
-	}
-	for i := range all.alarms {
-		deletions[fmt.Sprint("alarm ", i)] = func(r *rules) { r.alarms = slices.Delete(r.alarms, i, i+1) }
-	}
-	for i := range all.proofs {
-		deletions[fmt.Sprint("proof ", i)] = func(r *rules) { r.proofs = slices.Delete(r.proofs, i, i+1) }
-	}
-	for name, remove := range deletions {
-		fewer, failure := allRules(), ""
-		remove(&fewer)
-		for i := uint64(0); i < histories && failure == ""; i++ {
-			failure = live([2]uint64{*seed, i}, fewer, recoveries{})
-		}
-		if failure == "" {
-			t.Errorf("no history needs %s", name)
-		}
-		t.Logf("without %s, %s", name, failure)
-	}
 }

@@ -48,6 +48,11 @@ type reading struct {
 
 	// lifetime, if not 0, is how long offset can be predicted.
 	lifetime time.Duration
+	// unslewed is the correction that the source may make sooner or later than predicted. For steadyFor, that hardly matters.
+	unslewed, steadyFor time.Duration
+	// frequency is how fast the oscillator gains, if knowsFrequency.
+	frequency      float64
+	knowsFrequency bool
 	// next is when to read again.
 	next time.Duration
 	// problem says why the source is unsynchronised.
@@ -57,6 +62,12 @@ type reading struct {
 }
 
 func (r *reading) synchronised() bool { return r.leap != ntp.LeapUnsynchronised }
+
+func (r *reading) lastAtMost(lifetime time.Duration) {
+	if r.lifetime == 0 || lifetime < r.lifetime {
+		r.lifetime = lifetime
+	}
+}
 
 // source is somewhere to get readings. An error means that it cannot be
 // reached; a source that is merely unsynchronised gives a reading.

@@ -120,14 +120,16 @@ func TestHistoryPredictsChronydsCorrection(t *testing.T) {
 	for name, c := range map[string]struct {
 		frequency  float64
 		correction func(s float64) float64
-		lifetime   time.Duration
+		// lifetime is the state's, and widening what its dispersion gains.
+		lifetime, widening time.Duration
 	}{
-		"steady":               {20e-6, func(float64) float64 { return 0 }, 0},
-		"under -x":             {20e-6, func(s float64) float64 { return 0.25 - 20e-6*s }, 0},
-		"under -x, through 0":  {20e-6, func(s float64) float64 { return 1e-4 - 20e-6*s }, 0},
-		"slewing gently":       {20e-6, func(s float64) float64 { return max(1e-5-1e-6*s, 0) }, 0},
-		"slewing a leap":       {20e-6, func(s float64) float64 { return min(-1+s/12, 0) }, time.Second},
-		"just after an update": {0, func(s float64) float64 { return 0.25 * math.Min(math.Floor(s/0.4), 1) }, time.Second},
+		"steady":               {20e-6, func(float64) float64 { return 0 }, 0, 0},
+		"under -x":             {20e-6, func(s float64) float64 { return 0.25 - 20e-6*s }, 0, 0},
+		"under -x, through 0":  {20e-6, func(s float64) float64 { return 1e-4 - 20e-6*s }, 0, 0},
+		"slewing gently":       {20e-6, func(s float64) float64 { return max(1e-5-1e-6*s, 0) }, 0, 0},
+		"slewing 7 ms":         {20e-6, func(s float64) float64 { return max(0.00702-40e-6*s, 0) }, 0, 7 * time.Millisecond},
+		"slewing a leap":       {20e-6, func(s float64) float64 { return min(-1+s/12, 0) }, time.Second, 0},
+		"just after an update": {0, func(s float64) float64 { return 0.25 * math.Min(math.Floor(s/0.4), 1) }, time.Second, 0},
 	} {
 		var h history
 		start := instantAt("2026-12-18 00:00:00")
@@ -136,14 +138,15 @@ func TestHistoryPredictsChronydsCorrection(t *testing.T) {
 		}
 		var r reading
 		h.predict(&r, c.frequency)
+		r.allowForSlew(false)
 		state := newState(&r, ntp.LeapNone, time.Hour)
 		for _, elapsed := range []time.Duration{time.Second, 5 * time.Second, time.Hour} {
 			if got, want := ahead(&state, later(start, elapsed)), seconds(c.correction(elapsed.Seconds())); (got - want).Abs() > 10 {
 				t.Errorf("%s, after %s: ahead by %s, want %s", name, elapsed, got, want)
 			}
 		}
-		if r.lifetime != c.lifetime {
-			t.Errorf("%s: trusted for %s, want %s", name, r.lifetime, c.lifetime)
+		if r.lifetime != c.lifetime || r.rootDispersion != c.widening {
+			t.Errorf("%s: trusted for %s, with a dispersion of %s", name, r.lifetime, r.rootDispersion)
 		}
 	}
 }

@@ -55,9 +55,10 @@ type Tracker struct {
 	due     time.Time
 	// lastCondition and lastWarning are as they were logged.
 	lastCondition, lastWarning string
-	// These two are for any goroutine.
+	// These are for any goroutine.
 	trust   atomic.Pointer[Trust]
 	problem atomic.Pointer[string]
+	wait    atomic.Int64
 }
 
 // NewTracker follows a source.
@@ -94,7 +95,7 @@ func (t *Tracker) Reconfigure(spec Spec, options Options) {
 	t.source.close()
 	t.source, t.options = spec.open(options), options
 	t.machine.holdover = options.Holdover
-	t.machine.witness.forget()
+	t.machine.witness.startOver()
 	if s, ok := t.source.(*search); ok {
 		s.heard = heard
 	}
@@ -113,6 +114,9 @@ func (t *Tracker) Problem() string {
 	}
 	return ""
 }
+
+// ExpectedWait says how long a suspicion will last at least if no witness ends it, or is 0.
+func (t *Tracker) ExpectedWait() time.Duration { return time.Duration(t.wait.Load()) }
 
 // Close releases the source.
 func (t *Tracker) Close() { t.source.close() }
@@ -145,10 +149,15 @@ func (t *Tracker) Run(ctx context.Context, publish func(*ntp.Clock)) error {
 
 // Settle is Update for a process that will not run on: it gives a witness the few seconds that it needs.
 func (t *Tracker) Settle(ctx context.Context) *ntp.Clock {
-	deadline := time.Now().Add(3 * witnessSpacing)
+	m := t.machine
+	m.unattended = true
+	deadline := time.Now().Add(5 * witnessSpacing)
 	state := t.Update(ctx)
-	for Cause(state.Cause) == Stepped && t.witnessAddress() != "" && time.Now().Before(deadline) && ctx.Err() == nil {
-		time.Sleep(time.Until(t.due))
+	for Cause(state.Cause) == Stepped && time.Now().Before(deadline) && ctx.Err() == nil {
+		if !m.wantsUpstreams(sysclock.Raw()) && (!m.wantsEvidence() || len(m.witness.servers) == 0) {
+			break
+		}
+		time.Sleep(min(time.Until(t.due), pollInterval))
 		state = t.Update(ctx)
 	}
 	return state
@@ -174,8 +183,9 @@ func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
 	if ctx.Err() != nil {
 		return retryInterval
 	}
+	wasSuspect := t.machine.Suspicion.Active
 	cause := t.machine.observe(o)
-	if t.options.Store != nil && o.reading != nil && o.reading.source != kindLocal {
+	if t.options.Store != nil && o.reading != nil && (o.reading.source != kindLocal || wasSuspect) {
 		t.options.Store.Save(t.machine.encode(), t.machine.Suspicion.Active)
 	}
 	t.report(cause, o.reading, err)
@@ -189,7 +199,10 @@ func (t *Tracker) refresh(ctx context.Context) (next time.Duration) {
 func (t *Tracker) look(ctx context.Context) (*observation, error) {
 	o := &observation{trust: t.trust.Load()}
 	asked := sysclock.Now()
-	if address := t.witnessAddress(); address != "" && t.machine.wantsWitness(sysclock.Raw()) {
+	if t.machine.wantsUpstreams(sysclock.Raw()) {
+		o.upstreams = t.listWitnesses(ctx)
+	}
+	if address := t.machine.nextWitness(sysclock.Raw()); address != "" {
 		o.answer = ask(ctx, address)
 	}
 	r, err := t.source.read(ctx)

@@ -17,14 +17,16 @@ func TestTheWitnessIsAskedPolitely(t *testing.T) {
 		"inconclusive": {answer{usable: true, offset: 20 * time.Millisecond, delay: time.Second}, 8 + 3600/32},
 	} {
 		var w witness
+		c.answer.address = "a"
 		queries := 0
 		for raw := time.Hour; raw < 2*time.Hour; raw += time.Second {
 			source := mark{Raw: raw}
 			source.At.TAI = source.At.TAI.Add(raw)
-			if w.due(&source, raw) {
+			w.list(&upstreams{servers: []string{"a"}}, raw)
+			if w.next(&source, raw) != "" {
 				queries++
 				w.asked(&c.answer, raw)
-				w.hear(&c.answer, &source, allRules().agreements)
+				w.hear(&c.answer, &source)
 			}
 		}
 		if queries == 0 || queries > c.most {

@@ -17,6 +17,8 @@ type world struct {
 	oscillator           float64
 	// offline means that no server can be reached.
 	offline bool
+	// steppedAt is when the time daemon last stepped the clock.
+	steppedAt time.Duration
 	// leapAt is the midnight of a leap second that is still to come, or 0.
 	leapAt time.Duration
 }

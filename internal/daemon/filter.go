@@ -10,7 +10,7 @@ import (
 	"xdpntp/loader"
 )
 
-// filter is the netfilter program in front of the time daemon. Our own socket judges for itself, and needs none.
+// filter is the netfilter program in front of the time daemon. Our own socket judges for itself, and needs none for its port.
 type filter struct {
 	*node
 	interfaces *interfaces
@@ -21,27 +21,33 @@ type filter struct {
 }
 
 func (f *filter) start(context.Context) error {
-	if !f.xdp || f.ownPort {
-		return nil
+	f.attach()
+	return nil
+}
+
+func (f *filter) attach() {
+	if !f.xdp || f.attached != nil || f.ownPort && f.config.PTPPort == 0 {
+		return
 	}
 	attached, err := loader.AttachFilter(f.shared)
 	var commit func()
 	if err == nil {
+		f.mu.Lock()
 		f.attached = attached
+		f.mu.Unlock()
 		commit, err = attached.Maps.StagePolicy(f.gate)
 	}
 	if err != nil {
 		f.log.Warn(check.NoFilter, "reason", err)
-		return nil
+		return
 	}
 	commit()
 	f.follow(hostChanged)
-	return nil
 }
 
 func (f *filter) reload(_ context.Context, next *plan) (change, error) {
 	if f.attached == nil {
-		return change{}, nil
+		return change{settle: f.attach}, nil
 	}
 	commit, err := f.attached.Maps.StagePolicy(next.gate)
 	return change{commit: func() {

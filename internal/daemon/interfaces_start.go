@@ -76,6 +76,9 @@ func (x *interfaces) attachFirst() (err error) {
 		return fmt.Errorf("nothing to serve from: %w, and %w", noXDP, socketErr)
 	case !x.xdp:
 		x.log.Warn("no XDP: the UDP socket is the whole server, interleaved mode included", "port", c.Port, "reason", noXDP)
+		if c.PTPPort != 0 {
+			x.log.Warn("NTP over PTP is not served, since that takes XDP")
+		}
 		x.shared = maps.NewShared(c.Sizes)
 		x.noteUnserved()
 		return nil

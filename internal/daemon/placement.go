@@ -33,6 +33,9 @@ func (x *interfaces) followPlacements() {
 		}
 		s.staysAhead = s.staysAhead && s.Overtaken()
 		switch {
+		case s.RelayDislodged():
+			x.log.Warn("putting the relay back, since its tc filter was removed", "interface", s.Name)
+			x.restartWorkers(s)
 		case !s.moves.due():
 		case s.Dislodged():
 			x.moveToTC(s, s.ModeReason, "put the program back, since its tc filter was removed")

@@ -3,6 +3,7 @@ package daemon
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"xdpntp/internal/clock"
@@ -78,6 +79,10 @@ func (t *timekeeper) stop() {
 func (t *timekeeper) describe(report *status.Report) error {
 	report.Clock = new(status.DescribeClock(t.server.Clock()))
 	report.Clock.Detail = cmp.Or(t.tracker.Problem(), report.Clock.Detail)
+	if wait := t.tracker.ExpectedWait().Round(time.Second); wait > 0 {
+		report.Clock.ExpectedWait = wait.Seconds()
+		report.Clock.Detail += fmt.Sprintf("; with no witness, the wait is about %s", wait)
+	}
 	return nil
 }
 

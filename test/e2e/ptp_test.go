@@ -3,11 +3,16 @@ package e2e_test
 import (
 	"bytes"
 	"encoding/binary"
+	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/protocol/client"
 	"xdpntp/internal/protocol/keys"
@@ -98,4 +103,33 @@ func TestTheCorrectionIsZeroWithoutAHardwareTimestamp(t *testing.T) {
 	if len(reply) != len(request) || binary.BigEndian.Uint64(reply[8:]) != 0 || !bytes.Equal(reply[56+48:], field) {
 		t.Errorf("the reply is %x", reply)
 	}
+}
+
+func TestTheRulesHoldForPTPThatGoesRoundXDP(t *testing.T) {
+	w := newWire(t)
+	w.Server.Reference("port 1123", "ptpport 319")
+	file := w.Server.File("x.toml", "")
+	daemon := w.Serve("--config", file)
+	conn := w.Client.Dial("udp", netip.AddrPortFrom(w.Server4, ptp.Port).String())
+	raw, err := conn.(*net.UDPConn).SyscallConn()
+	w.Client.Must(err)
+	w.Client.Must(raw.Control(func(fd uintptr) {
+		err = unix.SetsockoptString(int(fd), unix.SOL_IP, unix.IP_OPTIONS, "\x01\x01\x01\x00")
+	}))
+	w.Client.Must(err)
+	request := (&ptp.Wrapper{Experimental: true, Domain: ptp.Domain}).Append(nil, plainRequest)
+	_, err = lab.Exchange(conn, request)
+	w.Client.Must(err)
+
+	w.Server.Must(os.WriteFile(file, []byte("ptp-port = 319\ndeny = \"all\""), 0))
+	daemon.Signal(syscall.SIGHUP)
+	daemon.WaitFor("msg=reloaded")
+	_, err = conn.Write(request)
+	w.Client.Must(err)
+	w.Server.Eventually(func() error {
+		if filter := w.Server.Status().Filter; filter == nil || filter.Dropped["denied"] != 1 {
+			return fmt.Errorf("the filter has %+v", filter)
+		}
+		return nil
+	})
 }

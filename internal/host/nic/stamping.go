@@ -45,6 +45,8 @@ type Stamping struct {
 	wishes Wishes
 	// inPHY means that the settings cannot be read, and leftAlone that they are not to be written.
 	inPHY, leftAlone bool
+	// shared means that a receive filter which has changed since is another program's.
+	shared bool
 }
 
 // ReadStamping is Wishes.Stamping, for none.
@@ -174,7 +176,7 @@ func (s *Stamping) spareOtherUsers(name string, q Quirks, settings unix.HwTstamp
 	users, err := phc.Users(s.Device)
 	users = slices.DeleteFunc(users, func(user string) bool { return slices.Contains(clockOnlyPrograms, user) })
 	// Where the users cannot be listed, only the filter tells of one, so we set none.
-	ours := err == nil && s.usable(coverageOf(settings.Rx_filter)) != StampsNone
+	ours := err == nil && s.couldHaveSet(settings.Rx_filter)
 	switch {
 	case len(users) > 0:
 		s.leaveAlone(settings, fmt.Sprintf("%s, and %s uses its clock; %s shares the timestamps", scarce, text.Line(users[0]), insistRemedy))

@@ -44,6 +44,12 @@ func (s *Stamping) usable(c Coverage) Coverage {
 	return c
 }
 
+// couldHaveSet reports whether a receive filter may be left from an earlier xdpntp, with any settings.
+func (s *Stamping) couldHaveSet(filter int32) bool {
+	coverage := coverageOf(filter)
+	return coverage == StampsAll || coverage == StampsPTP && (s.RX != StampsAll || s.wishes.PTP)
+}
+
 func stampingSettings(name string) (settings unix.HwTstampConfig, err error) {
 	err = withSocket(func(fd int) error {
 		read, err := unix.IoctlGetHwTstamp(fd, name)
@@ -65,16 +71,15 @@ func (s *Stamping) Enable(name string) (rx Coverage, tx bool, err error) {
 	if err != nil && !s.inPHY {
 		return StampsNone, false, fmt.Errorf("reading its timestamp settings: %w", err)
 	}
-	if !s.leftAlone {
+	takenOver := s.shared && have.Rx_filter != unix.HWTSTAMP_FILTER_NONE
+	if !s.leftAlone && !takenOver {
 		have, err = s.widen(name, have)
 	}
 	return s.usable(coverageOf(have.Rx_filter)), s.TXObstacle == "" && have.Tx_type != unix.HWTSTAMP_TX_OFF, err
 }
 
-// Settle says, after Enable, that a NIC which another program may take over is only to be looked at from now on.
-func (s *Stamping) Settle() {
-	s.leftAlone = s.leftAlone || s.TXSlots == 1 && !s.wishes.Insist && !s.inPHY
-}
+// Settle says, after the first Enable, that later ones are not to fight another program for a NIC that stamps one packet at a time.
+func (s *Stamping) Settle() { s.shared = s.TXSlots == 1 && !s.wishes.Insist }
 
 // Readable reports whether Enable can tell what another program has set meanwhile.
 func (s *Stamping) Readable() bool { return !s.inPHY }

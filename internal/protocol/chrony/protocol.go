@@ -17,10 +17,11 @@ import (
 )
 
 const (
-	protocolVersion = 6
-	typeRequest     = 1
-	typeReply       = 2
-	replyHeaderLen  = 28
+	protocolVersion  = 6
+	typeRequest      = 1
+	typeReply        = 2
+	requestHeaderLen = 20
+	replyHeaderLen   = 28
 
 	statusOK           = 0
 	statusUnauthorised = 2
@@ -64,7 +65,7 @@ type Tracking struct {
 
 // Tracking asks for the state of chronyd's clock.
 func (c *Conn) Tracking() (Tracking, error) {
-	b, err := c.exchange(tracking)
+	b, err := c.exchange(tracking, 0)
 	if err != nil {
 		return Tracking{}, err
 	}
@@ -72,10 +73,8 @@ func (c *Conn) Tracking() (Tracking, error) {
 	if high == math.MaxInt32 { // a chronyd with a 32-bit time_t
 		high = 0
 	}
-	const familyIPv4, familyIPv6 = 1, 2
-	source, _ := netip.AddrFromSlice(map[uint16][]byte{familyIPv4: b[4:8], familyIPv6: b[4:20]}[binary.BigEndian.Uint16(b[20:])])
 	return Tracking{
-		Source:         source,
+		Source:         address(b[4:]),
 		ReferenceID:    ntp.ReferenceID(binary.BigEndian.Uint32(b)),
 		Stratum:        uint8(min(binary.BigEndian.Uint16(b[24:]), math.MaxUint8)),
 		Leap:           ntp.Leap(min(binary.BigEndian.Uint16(b[26:]), uint16(ntp.LeapUnsynchronised))),
@@ -88,6 +87,18 @@ func (c *Conn) Tracking() (Tracking, error) {
 	}, nil
 }
 
+// address reads chrony's 20 bytes for one.
+func address(b []byte) netip.Addr {
+	const familyIPv4, familyIPv6 = 1, 2
+	switch binary.BigEndian.Uint16(b[16:]) {
+	case familyIPv4:
+		return netip.AddrFrom4([4]byte(b))
+	case familyIPv6:
+		return netip.AddrFrom16([16]byte(b))
+	}
+	return netip.Addr{}
+}
+
 // Smoothing is what `smoothtime` adds to the time that chronyd serves.
 type Smoothing struct {
 	Enabled bool
@@ -98,7 +109,7 @@ type Smoothing struct {
 
 // Smoothing asks for the state of `smoothtime`.
 func (c *Conn) Smoothing() (Smoothing, error) {
-	b, err := c.exchange(smoothing)
+	b, err := c.exchange(smoothing, 0)
 	if errors.Is(err, errNotEnabled) {
 		return Smoothing{}, nil
 	}
@@ -109,13 +120,14 @@ func (c *Conn) Smoothing() (Smoothing, error) {
 }
 
 // exchange returns the body of the reply to a command.
-func (c *Conn) exchange(cmd command) ([]byte, error) {
+func (c *Conn) exchange(cmd command, argument uint32) ([]byte, error) {
 	// chronyd ignores a request that is shorter than its reply.
 	request := make([]byte, replyHeaderLen+cmd.length)
 	sequence := rand.Uint32()
 	request[0], request[1] = protocolVersion, typeRequest
 	binary.BigEndian.PutUint16(request[4:], cmd.request)
 	binary.BigEndian.PutUint32(request[8:], sequence)
+	binary.BigEndian.PutUint32(request[requestHeaderLen:], argument)
 	if err := c.conn.SetDeadline(time.Now().Add(c.timeout)); err != nil {
 		return nil, cause(err)
 	}

@@ -51,6 +51,11 @@ func (t Timestamp) Unmarked() Timestamp { return t &^ markMask }
 // Saved reports whether t is marked as the receive time of a saved pair.
 func (t Timestamp) Saved() bool { return t&markMask == Timestamp(MarkReceive|MarkSaved) }
 
+// PollInterval converts a poll exponent, taking one that no time daemon has for the nearest that one could.
+func PollInterval(exponent int) time.Duration {
+	return time.Duration(math.Ldexp(float64(time.Second), min(max(exponent, -7), 24)))
+}
+
 // Short is seconds in 16.16 fixed point, the format of root delay and dispersion.
 type Short uint32
 

@@ -114,7 +114,7 @@ func settings(iface netlink.Link, mode loader.Mode) (findings []Finding) {
 		add("queues", fmt.Sprintf("the %s driver keeps half of its %d queues for XDP", q.Name, most), fix)
 	}
 	if host, err := hostaddr.Read(); err == nil && mode != loader.TC && host.HasVLANs(attrs.Index) && offloads["rx-vlan-hw-parse"] {
-		add("vlan", "the NIC strips VLAN tags, so requests on VLANs pass to the host", "ethtool -K "+name+" rxvlan off")
+		add("vlan", "the NIC strips VLAN tags, so requests on VLANs pass to the host, and those over PTP get no reply", "ethtool -K "+name+" rxvlan off")
 	}
 	return findings
 }

@@ -140,6 +140,8 @@ type Clock struct {
 	RootDispersion float64         `json:"root_dispersion_seconds"`
 	Age            float64         `json:"age_seconds"`
 	ExpiresIn      float64         `json:"expires_in_seconds"`
+	// ExpectedWait is how long a suspicion will last if no witness ends it, where a daemon knows that.
+	ExpectedWait float64 `json:"expected_wait_seconds,omitempty"`
 }
 
 // DescribeClock evaluates a state now.

@@ -52,7 +52,7 @@ func TestLeapSecondByTheKernel(t *testing.T) {
 	for leap, flag := range map[ntp.Leap]int32{ntp.LeapInsert: unix.STA_INS, ntp.LeapDelete: unix.STA_DEL} {
 		t.Run(leap.String(), func(t *testing.T) {
 			s := newScene(t)
-			r := startTruth(s.Lab, newYear.Add(-15*time.Second))
+			r := startTruth(s.Lab, newYear.Add(-25*time.Second))
 			r.planLeap(leap, newYear)
 			adjtimex(s.Lab, unix.Timex{Modes: unix.ADJ_STATUS | unix.ADJ_MAXERROR, Status: flag})
 			s.start(r, "--source", "kernel")
@@ -79,7 +79,7 @@ func TestLeapSecondByChronyd(t *testing.T) {
 	} {
 		t.Run(c.mode+" "+c.leap.String(), func(t *testing.T) {
 			s := newScene(t)
-			r := startTruth(s.Lab, newYear.Add(-22*time.Second))
+			r := startTruth(s.Lab, newYear.Add(-30*time.Second))
 			r.planLeap(c.leap, newYear)
 			s.upstream(r)
 			s.live.Server.ChronydAs(nil, "bindcmdaddress /run/chrony/chronyd.sock", "port 0", "leapsecmode "+c.mode,
@@ -148,7 +148,7 @@ func TestTAIOffsetFrom0To37(t *testing.T) {
 func TestRolloverIn2036(t *testing.T) {
 	s := newScene(t)
 	rollover := time.Date(2036, 2, 7, 6, 28, 16, 0, time.UTC)
-	r := startTruth(s.Lab, rollover.Add(-20*time.Second))
+	r := startTruth(s.Lab, rollover.Add(-28*time.Second))
 	s.upstream(r)
 	s.chronyd()
 	s.start(r, "--source", "chrony")

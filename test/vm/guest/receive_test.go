@@ -13,6 +13,7 @@ import (
 
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/protocol/ptp"
+	"xdpntp/internal/report/status"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -56,6 +57,16 @@ func TestSimulatedRelayOutlastsItsWorkers(t *testing.T) {
 	expect.Serves(t, s.Client, s.Addresses()...)
 	detach(s.Wire)
 	expect.NothingLeft(t, s.Server, s.Name)
+}
+
+func TestSimulatedSettingsThatAreClearedComeBack(t *testing.T) {
+	s := newSimulated(t, "no_rx_in_xdp=1 stamp_slots=1 poses_as=igb")
+	s.Serve()
+	written := s.count("settings_written")
+	s.Server.MustRun(s.Server.Tool("sbin/hwstamp_ctl"), "-i", s.Name, "-t", "0", "-r", "0")
+	waitForStatus(s.Wire, func(status.Interface) bool { return s.count("settings_written") == written+2 })
+	rx, tx := s.measure(1, 20)
+	checkMostlyHardware(t, rx, tx)
 }
 
 func TestSimulatedCorrectionField(t *testing.T) {

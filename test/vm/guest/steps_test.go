@@ -15,11 +15,14 @@ import (
 )
 
 // slowChronyd measures in a burst, and then not for 1024 s.
-func (s *scene) slowChronyd() {
-	c := s.live.Server.ChronydAs(nil, "bindcmdaddress /run/chrony/chronyd.sock", "port 0", "maxupdateskew 0.01",
-		"server "+s.live.Client4.String()+" minpoll 10 maxpoll 10 iburst")
+func (s *scene) slowChronyd(directives ...string) *lab.Chronyd {
+	c := s.live.Server.ChronydAs(nil, append([]string{
+		"bindcmdaddress /run/chrony/chronyd.sock", "port 0", "maxupdateskew 0.01",
+		"server " + s.live.Client4.String() + " minpoll 10 maxpoll 10 iburst",
+	}, directives...)...)
 	c.WaitSynchronised()
 	time.Sleep(4 * time.Second)
+	return c
 }
 
 // stepRightly is a pause of the VM and a guest agent's step.
@@ -110,12 +113,13 @@ func TestStepsUnderNTPdRS(t *testing.T) {
 	s := newScene(t)
 	r := startTruth(s.Lab, ordinaryDay)
 	s.upstream(r)
+	s.Must(os.MkdirAll("/run/ntpd-rs", 0o755))
 	config := s.File("ntp.toml", fmt.Sprintf(`
 		source = [{mode = "server", address = "%s"}]
 		server = [{listen = "127.0.0.1:11123"}]
 		source-defaults = {poll-interval-limits = {min = 0, max = 0}, initial-poll-interval = 0}
 		synchronization = {minimum-agreeing-sources = 1}
-		observability = {log-level = "warn"}`, s.live.Client4))
+		observability = {log-level = "warn", observation-path = "/run/ntpd-rs/observe"}`, s.live.Client4))
 	s.live.Server.Start(s.SuiteProgram("trixie", "bin/ntp-daemon", "-c", config)...)
 	time.Sleep(15 * time.Second) // its first eight measurements
 	s.dead.Server.StandIn("127.0.0.1:11123", r.now)

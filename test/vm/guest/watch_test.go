@@ -19,8 +19,7 @@ import (
 	"xdpntp/test/lab"
 )
 
-// tolerance allows for chronyd measuring under emulation. The faults that these
-// tests look for are a second or more.
+// tolerance allows for chronyd measuring under emulation, where a test looks for faults of a second or more.
 const tolerance = 50 * time.Millisecond
 
 // truth is the right time, kept on the oscillator that nothing steps or slews.
@@ -44,7 +43,7 @@ func adjtimex(l *lab.Lab, change unix.Timex) {
 }
 
 func stepClock(l *lab.Lab, by time.Duration) {
-	adjtimex(l, unix.Timex{Modes: unix.ADJ_SETOFFSET, Time: unix.Timeval{Sec: int64(by.Seconds())}})
+	adjtimex(l, unix.Timex{Modes: unix.ADJ_SETOFFSET, Time: unix.NsecToTimeval(by.Nanoseconds())})
 }
 
 func resetClock(l *lab.Lab) {
@@ -106,7 +105,9 @@ type watcher struct {
 	// lastGood is when the last such reply was asked for, and lastBad the last
 	// request that got another kind, or none.
 	lastGood, lastBad atomic.Int64
-	warned            atomic.Bool
+	// lastUnsynchronised leaves out the requests that got none.
+	lastUnsynchronised atomic.Int64
+	warned             atomic.Bool
 }
 
 func (w *watcher) run(ctx context.Context, t *testing.T, c lab.Client, r *truth) {
@@ -121,6 +122,9 @@ func (w *watcher) run(ctx context.Context, t *testing.T, c lab.Client, r *truth)
 		}
 		if err == nil {
 			previous = [2]time.Duration{from, to}
+		}
+		if err == nil && !m.Reply.Synchronised() {
+			w.lastUnsynchronised.Store(int64(from))
 		}
 		if err != nil || !m.Reply.Synchronised() {
 			w.lastBad.Store(int64(from))

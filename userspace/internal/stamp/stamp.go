@@ -2,6 +2,8 @@
 package stamp
 
 import (
+	"slices"
+
 	"xdpntp/internal/host/sock"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
@@ -40,8 +42,8 @@ type Collector struct {
 	fd     int
 	inbox  *sock.Inbox
 	stamps []Stamp
-	// port, unless 0, is the only source port whose packets are wanted.
-	port uint16
+	// ports, unless empty, are the only source ports whose packets are wanted.
+	ports []uint16
 }
 
 // NewCollector reads up to batch stamps at a time.
@@ -55,16 +57,16 @@ func (c *Collector) Collect() (stamps []Stamp, more bool) {
 	stamps = c.stamps[:0]
 	for i := range messages {
 		control := messages[i].Control()
-		stamps = appendStamp(stamps, Stamp{Software: control.Software, Hardware: control.Hardware}, messages[i].Data(), c.port)
+		stamps = appendStamp(stamps, Stamp{Software: control.Software, Hardware: control.Hardware}, messages[i].Data(), c.ports)
 	}
 	return stamps, len(messages) == c.inbox.Cap()
 }
 
 // appendStamp adds a stamp for a packet as the driver saw it, if that can be read.
-func appendStamp(stamps []Stamp, s Stamp, packet []byte, port uint16) []Stamp {
+func appendStamp(stamps []Stamp, s Stamp, packet []byte, ports []uint16) []Stamp {
 	payload, from := frame.SentPayload(packet)
 	payload = ptp.Skip(payload)
-	if len(payload) < ntp.HeaderLen || port != 0 && from != port {
+	if len(payload) < ntp.HeaderLen || len(ports) > 0 && !slices.Contains(ports, from) {
 		return stamps
 	}
 	stamps = append(stamps, s)

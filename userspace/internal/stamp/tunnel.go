@@ -2,6 +2,7 @@ package stamp
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"xdpntp/internal/bpf"
@@ -36,8 +37,8 @@ func (t *tunnel) Send(frames [][]byte) int {
 			return i
 		}
 		// The devices below timestamp the tunnel's own packets too, which are from another port.
-		if t.Collector != nil {
-			t.port = d.SourcePort()
+		if t.Collector != nil && !slices.Contains(t.ports, d.SourcePort()) {
+			t.ports = append(t.ports, d.SourcePort())
 		}
 		sent := t.outbox.SendIP(t.fd, t.ifindex, d.Packet())
 		if !sent {

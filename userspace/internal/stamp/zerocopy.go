@@ -43,7 +43,7 @@ func (z *zeroCopy) Collect() (stamps []Stamp, more bool) {
 		// mlx5 gives every frame of a batch the same timestamp.
 		shared := s.Stamp == z.last || i+1 < len(sent) && s.Stamp == sent[i+1].Stamp
 		if s.Stamp != 0 {
-			z.stamps = appendStamp(z.stamps, Stamp{Hardware: s.Stamp, Shared: shared}, s.Frame, 0)
+			z.stamps = appendStamp(z.stamps, Stamp{Hardware: s.Stamp, Shared: shared}, s.Frame, nil)
 		}
 		z.last, z.singly = s.Stamp, z.singly || shared || s.Stamp == 0
 	}

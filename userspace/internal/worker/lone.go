@@ -1,7 +1,6 @@
 package worker
 
 import (
-	"math"
 	"time"
 
 	"xdpntp/internal/protocol/ntp"
@@ -14,26 +13,29 @@ const coldAfter = time.Millisecond
 type sendDelay struct {
 	// least has one for the span of replies that is filling, and one for the span before.
 	least [2]time.Duration
+	// pause is the shortest before any of those.
+	pause [2]time.Duration
 	count int
 }
 
 const delaySpan, fewestDelays = 32, 8
 
-func (d *sendDelay) note(delay time.Duration) {
-	if d.count%delaySpan == 0 {
-		d.least = [2]time.Duration{math.MaxInt64, d.least[0]}
+func (d *sendDelay) note(delay, pause time.Duration) {
+	switch {
+	case d.count == 0:
+		d.least, d.pause = [2]time.Duration{delay, delay}, [2]time.Duration{pause, pause}
+	case d.count%delaySpan == 0:
+		d.least, d.pause = [2]time.Duration{delay, d.least[0]}, [2]time.Duration{pause, d.pause[0]}
 	}
-	if d.count == 0 {
-		d.least[1] = delay
-	}
-	d.least[0] = min(d.least[0], delay)
+	d.least[0], d.pause[0] = min(d.least[0], delay), min(d.pause[0], pause)
 	d.count++
 }
 
-// assured is what the next reply can be counted on to take: half of the least, since it may find a warmer cache.
-func (d *sendDelay) assured() time.Duration {
+// assured is what the next reply can be counted on to take: half of the least, since it may find a warmer
+// cache. Replies after longer pauses than its own say too little of that.
+func (d *sendDelay) assured(pause time.Duration) time.Duration {
 	const most = 20 * time.Microsecond
-	if d.count < fewestDelays {
+	if d.count < fewestDelays || pause < min(d.pause[0], d.pause[1])*3/4 {
 		return 0
 	}
 	return min(max(min(d.least[0], d.least[1]), 0)/2, most)
@@ -45,7 +47,7 @@ func (w *worker) prepareLone(requests []handedOver) bool {
 	if len(requests) > 1 || ntp.PairAskedFor(requests[0].request.Data).Saved() || w.Now.TAI.Sub(w.lastSent) < coldAfter {
 		return false
 	}
-	w.SendDelay = w.delay.assured()
+	w.SendDelay = w.delay.assured(w.Now.TAI.Sub(w.lastSent))
 	w.timed.Rehearse()
 	return true
 }
@@ -55,6 +57,6 @@ func (w *worker) measureDelay(sending ntp.TAI) {
 	stamps, _ := w.timed.Collect()
 	if len(stamps) > 0 {
 		left := w.Now.FromWall(stamps[len(stamps)-1].Software)
-		w.delay.note(left.Sub(sending) + w.SendDelay)
+		w.delay.note(left.Sub(sending)+w.SendDelay, w.Now.TAI.Sub(w.lastSent))
 	}
 }

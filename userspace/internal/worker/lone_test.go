@@ -14,13 +14,13 @@ func TestTheAssuredDelayIsUnderEveryRecentOne(t *testing.T) {
 		var delays []time.Duration
 		for _, ns := range rapid.SliceOfN(rapid.IntRange(1000, 30_000), 1, 200).Draw(t, "delays") {
 			delays = append(delays, time.Duration(ns))
-			d.note(time.Duration(ns))
+			d.note(time.Duration(ns), time.Second)
 		}
 		most, least := slices.Min(delays[max(len(delays)-delaySpan, 0):])/2, slices.Min(delays[max(len(delays)-2*delaySpan, 0):])/2
 		if len(delays) < fewestDelays {
 			most, least = 0, 0
 		}
-		if got := d.assured(); got < least || got > most {
+		if got := d.assured(time.Second); got < least || got > most || d.assured(time.Second/2) != 0 {
 			t.Fatalf("%s, not from %s to %s", got, least, most)
 		}
 	})
