@@ -36,10 +36,12 @@ install: $(if $(shell command -v go),build dist/share)
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/monitoring' packaging/monitoring/alerts.yml packaging/monitoring/dashboard.json
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast' packaging/anycast/bird.conf packaging/anycast/*.service
 	install -D -m 755 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast' packaging/anycast/follow-health
+	install -D -m 755 -t '$(DESTDIR)$(PREFIX)/share/xdpntp/certbot' packaging/certbot/deploy-hook
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/lib/systemd/system' packaging/systemd/*.service
 	install -D -m 644 packaging/systemd/sysusers.conf '$(DESTDIR)$(PREFIX)/lib/sysusers.d/xdpntp.conf'
 	sed -i 's|/usr/\([a-z]*\)/xdpntp|$(PREFIX)/\1/xdpntp|; s|/etc/xdpntp|$(SYSCONFDIR)/xdpntp|' \
-		'$(DESTDIR)$(PREFIX)/lib/systemd/system/'xdpntp*.service '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast/'*.service
+		'$(DESTDIR)$(PREFIX)/lib/systemd/system/'xdpntp*.service '$(DESTDIR)$(PREFIX)/share/xdpntp/anycast/'*.service \
+		'$(DESTDIR)$(PREFIX)/share/xdpntp/certbot/deploy-hook'
 	test -e '$(DESTDIR)$(SYSCONFDIR)/xdpntp/xdpntp.toml' || install -D -m 644 -t '$(DESTDIR)$(SYSCONFDIR)/xdpntp' packaging/xdpntp.toml
 	$(if $(DESTDIR),,test "$$(id -u)" != 0 || packaging/scripts/after-install)
 

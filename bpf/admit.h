@@ -2,14 +2,36 @@
 #pragma once
 
 #include "parse.h"
+#include "rules.h"
 
-/* Verdicts on a request over its client's rate, beside the reasons for a refusal. */
-#define SEND_KISS (-1)
-#define LET_LEAK (-2)
+enum verdict {
+	LET_IN,
+	/* These two are over their client's rate. */
+	LET_LEAK,
+	SEND_KISS,
+	REFUSE_DENIED,
+	REFUSE_RATE,
+	REFUSE_CAP,
+};
+
+static __always_inline enum reason refusal_of(enum verdict verdict)
+{
+	switch (verdict) {
+	case REFUSE_DENIED:
+		return DENIED;
+	case REFUSE_RATE:
+		return RATE_LIMITED;
+	case REFUSE_CAP:
+		return OVER_CAP;
+	default:
+		return NONE;
+	}
+}
 
 #define BUCKET_TIME_MASK ((1ULL << BUCKET_TIME_BITS) - 1)
 #define BUCKET_LIMITED (1ULL << BUCKET_TIME_BITS)
-#define BUCKET_TAG_MASK (~0ULL << (BUCKET_TIME_BITS + 1))
+#define BUCKET_TAG_SHIFT (BUCKET_TIME_BITS + 1)
+#define BUCKET_TAG_MASK (~0ULL << BUCKET_TAG_SHIFT)
 
 /* The sender, as the limits group senders. */
 static __always_inline struct address client_of(const struct policy *policy, struct address source, bool ipv6)
@@ -34,58 +56,6 @@ static __always_inline __u64 hash_client(const struct address *client)
 	return hash ^ hash >> 32;
 }
 
-/* 1 if a - b - borrow is negative. With no branch, the verifier has one path
- * through the search to follow, and the processor nothing to mispredict.
- */
-static __always_inline __u64 borrows(__u64 a, __u64 b, __u64 borrow)
-{
-	__u64 difference = a - b - borrow;
-
-	asm volatile("" : "+r"(difference));
-	return ((~a & b) | (~(a ^ b) & difference)) >> 63;
-}
-
-static __always_inline __u64 descend(__u64 slot, const struct boundary *b, __u64 high, __u64 low)
-{
-	return 2 * slot + 1 - borrows(high, b->high, borrows(low, b->low, 0));
-}
-
-/* Goes on with a search below the levels that are in the policy-> Returns 0 if
- * the rest of the tree is missing.
- */
-__noinline __u32 search_lower_rules(const struct policy *policy, __u64 slot, __u64 high, __u64 low)
-{
-	void *tree = policy ? array_at(&rules, policy->slot) : NULL;
-
-	if (!tree)
-		return 0;
-	for (int level = TOP_RULE_LEVELS; level < MAX_RULE_LEVELS && level < policy->rule_levels; level++) {
-		const struct boundary *b = array_at(tree, slot);
-
-		if (!b)
-			return 0;
-		slot = descend(slot, b, high, low);
-	}
-	return slot;
-}
-
-/* The rules are the addresses at which the verdict changes. They are laid out as
- * a binary heap, from slot 1, so that the top of the tree stays in the cache.
- */
-static __always_inline bool allowed(const struct policy *policy, const struct address *source)
-{
-	__u64 high = bpf_be64_to_cpu(source->halves[0]), low = bpf_be64_to_cpu(source->halves[1]);
-	__u32 levels = policy->rule_levels;
-	__u64 slot = 1;
-
-	for (__u32 level = 0; level < TOP_RULE_LEVELS && level < levels; level++)
-		slot = descend(slot, &policy->top_rules[slot], high, low);
-	if (levels > TOP_RULE_LEVELS)
-		slot = search_lower_rules(policy, slot, high, low);
-	/* Below its top bit, the slot now counts the boundaries that were passed. */
-	return slot && (slot & 1) != policy->allow_first;
-}
-
 /* A token bucket is kept as the time at which it will be full again; what is
  * left until then is its debt. An absurd debt is from long ago, or from before
  * a step of the clock.
@@ -94,42 +64,64 @@ static __always_inline __u64 debt_of(const struct policy *policy, __u64 bucket, 
 {
 	__u64 debt = (bucket - now) & BUCKET_TIME_MASK;
 
-	return debt <= policy->rate_credit + 2 * policy->rate_interval + BUCKET_SLACK ? debt : 0;
+	return debt <= policy->longest_debt ? debt : 0;
 }
 
 /* Has a client's set fetched from memory while the clock is read. BPF has no
  * prefetch, and a clock reading waits for earlier loads, but not for stores.
  * A flooder's set is left alone, or the CPUs would fight over it.
  */
-static __always_inline void fetch_buckets(const struct packet *p)
+static __always_inline void fetch_buckets(const struct cpu *cpu, __u64 hash)
 {
-	const struct cpu *cpu = array_at(&cpus, 0);
-	struct address client = client_of(p->policy, source_of(p), p->ipv6);
-	__u64 hash = hash_client(&client);
 	struct bucket_set *set = array_at(&buckets, hash & tables.bucket_mask);
 
-	if (set && cpu && hash != cpu->unwelcome_hash)
+	if (set && hash != cpu->unwelcome_hash)
 		set->scratch = 0;
 }
 
-static __always_inline bool within_rate(const struct policy *policy, __u64 hash, __u64 tai_ns)
+/* Nearly every client finds its set's first bucket full, and has none of the others. Looking
+ * for that without branches spares the processor a wrong guess at which one the client has.
+ */
+static __always_inline bool take_first_bucket(const struct policy *policy, __u64 hash, __u64 now)
 {
 	struct bucket_set *set = array_at(&buckets, hash & tables.bucket_mask);
-	__u64 now = tai_ns >> BUCKET_TICK_BITS, tag = hash & BUCKET_TAG_MASK, least = ~0ULL;
-	__u64 *victim = NULL;
+	__u64 matches = 0;
 
 	if (!set)
+		return false;
+#pragma unroll
+	for (int i = 1; i < BUCKET_WAYS; i++) {
+		matches |= ((READ_ONCE(set->ways[i]) ^ hash) >> BUCKET_TAG_SHIFT) - 1;
+		asm volatile("" : "+r"(matches)); /* else clang makes branches of it */
+	}
+	if (matches >> 63 || debt_of(policy, READ_ONCE(set->ways[0]), now))
+		return false;
+	set->ways[0] = (hash & BUCKET_TAG_MASK) | ((now + policy->rate_interval) & BUCKET_TIME_MASK);
+	return true;
+}
+
+/* Takes a token from the bucket with a hash, and returns whether it had one. for_leak says which kind that is. */
+__noinline int take_token(const struct policy *policy, __u64 hash, __u64 now, bool for_leak)
+{
+	struct bucket_set *set = array_at(&buckets, hash & tables.bucket_mask);
+	__u64 tag = hash & BUCKET_TAG_MASK, least = ~0ULL, interval, credit;
+	__u64 *victim = NULL;
+
+	if (!set || !policy)
 		return true;
+	interval = for_leak ? policy->leak_interval : policy->rate_interval;
+	credit = for_leak ? policy->leak_credit : policy->rate_credit;
 	for (int i = 0; i < BUCKET_WAYS; i++) {
 		__u64 bucket = READ_ONCE(set->ways[i]), debt;
 
 		if ((bucket & BUCKET_TAG_MASK) != tag)
 			continue;
 		debt = debt_of(policy, bucket, now);
-		if (debt <= policy->rate_credit) {
+		if (debt <= credit) {
 			/* It stays marked until it has been quiet for a whole burst. */
-			tag |= debt ? bucket & BUCKET_LIMITED : 0;
-			set->ways[i] = tag | ((now + debt + policy->rate_interval) & BUCKET_TIME_MASK);
+			if (debt)
+				tag |= bucket & BUCKET_LIMITED;
+			set->ways[i] = tag | ((now + debt + interval) & BUCKET_TIME_MASK);
 			return true;
 		}
 		if (!(bucket & BUCKET_LIMITED))
@@ -149,18 +141,21 @@ static __always_inline bool within_rate(const struct policy *policy, __u64 hash,
 		}
 	}
 	if (victim)
-		*victim = tag | ((now + policy->rate_interval) & BUCKET_TIME_MASK);
+		*victim = tag | ((now + interval) & BUCKET_TIME_MASK);
 	return true;
 }
 
 /* One bucket for everyone, in the same way. What is over its client's rate may
  * take only half, so that a flooder's leak cannot crowd out the polite.
  */
-static __always_inline bool within_cap(const struct policy *policy, struct census *all, __u64 tai_ns,
-				       bool excess)
+static __always_inline bool take_from_cap(const struct policy *policy, __u64 tai_ns, bool excess)
 {
-	__u64 now = tai_ns << CAP_TICK_BITS, full = READ_ONCE(all->cap_full);
+	struct census *all = array_at(&census, 0);
+	__u64 now = tai_ns << CAP_TICK_BITS, full;
 
+	if (!all)
+		return false;
+	full = READ_ONCE(all->cap_full);
 	if (full - now > 4 * (policy->cap_credit + policy->cap_interval))
 		__sync_val_compare_and_swap(&all->cap_full, full, now);
 	else if (full - now > policy->cap_credit >> excess)
@@ -169,34 +164,60 @@ static __always_inline bool within_cap(const struct policy *policy, struct censu
 	return true;
 }
 
-/* Says why a request is refused, or NONE, SEND_KISS or LET_LEAK. It is a function of its own,
- * so that the verifier goes through it once.
- */
-__noinline int admit(const struct policy *policy, const struct address *source, __u64 hash, __u64 tai_ns)
+/* Decides on a request that is over its client's rate. */
+static __always_inline enum verdict judge_excess(const struct policy *policy, __u64 hash, __u64 now)
 {
-	struct census *all = array_at(&census, 0);
+	__u64 draw = bpf_get_prandom_u32();
+	bool under_ceiling = true;
+
+	if (draw >= policy->kiss_below)
+		return REFUSE_RATE;
+	if (policy->leak_interval)
+		under_ceiling = take_token(policy, ~hash, now, true);
+	if (!under_ceiling)
+		return REFUSE_RATE;
+	return draw < policy->leak_below ? LET_LEAK : SEND_KISS;
+}
+
+static __always_inline enum verdict judge_rate(const struct policy *policy, __u64 hash, __u64 tai_ns)
+{
+	__u64 now = tai_ns >> BUCKET_TICK_BITS;
+	bool within_rate = take_first_bucket(policy, hash, now);
+
+	if (!within_rate)
+		within_rate = take_token(policy, hash, now, false);
+	if (within_rate)
+		return LET_IN;
+	return judge_excess(policy, hash, now);
+}
+
+/* It is a function of its own, so that the verifier goes through it once. */
+__noinline enum verdict admit(const struct policy *policy, const struct address *source, __u64 hash, __u64 tai_ns)
+{
 	struct cpu *cpu = array_at(&cpus, 0);
-	int verdict = NONE;
-	bool excess;
+	enum verdict verdict = LET_IN;
+	bool under_cap = true;
 
-	if (!policy || !source || !all || !cpu)
-		return DENIED;
-	if (policy->rule_levels && !allowed(policy, source)) {
+	if (!policy || !source || !cpu)
+		return REFUSE_DENIED;
+	if (policy->rule_levels && !rules_allow(policy, source, ACCESS_RULES))
+		verdict = REFUSE_DENIED;
+	else if (policy->rate_interval)
+		verdict = judge_rate(policy, hash, tai_ns);
+	if (unlikely(verdict != LET_IN)) {
 		cpu->unwelcome_hash = hash;
-		return DENIED;
-	}
-	excess = policy->rate_interval && !within_rate(policy, hash, tai_ns);
-	if (unlikely(excess)) {
-		__u64 draw = bpf_get_prandom_u32();
-
-		cpu->unwelcome_hash = hash;
-		if (draw >= policy->kiss_below)
-			return RATE_LIMITED;
-		verdict = draw < policy->leak_below ? LET_LEAK : SEND_KISS;
+		if (refusal_of(verdict))
+			return verdict;
 		if (verdict == LET_LEAK)
 			cpu->counters.events[LEAKED]++;
 	}
-	if (policy->cap_interval && !within_cap(policy, all, tai_ns, excess))
-		return OVER_CAP;
-	return verdict;
+	if (policy->cap_interval)
+		under_cap = take_from_cap(policy, tai_ns, verdict != LET_IN);
+	return under_cap ? verdict : REFUSE_CAP;
+}
+
+/* Whether a packet is one of ntpq's or ntpdc's, and is kept from the time daemon. */
+static __always_inline bool is_unwanted_control(const struct policy *policy, const struct address *source, __u8 flags)
+{
+	return (flags & 7) >= MODE_CONTROL && policy->drop_control && !rules_allow(policy, source, CONTROL_RULES);
 }

@@ -17,9 +17,9 @@ __noinline int judge_delivery(const struct policy *policy, const struct delivery
 {
 	struct census *all = array_at(&census, 0);
 	struct cpu *cpu = array_at(&cpus, 0);
-	enum reason refusal = NONE;
+	enum reason refusal;
 	struct address client;
-	int verdict;
+	enum verdict verdict;
 	__u64 hash;
 
 	if (!all || !cpu || !policy || !d)
@@ -30,13 +30,12 @@ __noinline int judge_delivery(const struct policy *policy, const struct delivery
 	client = client_of(policy, d->source, d->ipv6);
 	hash = hash_client(&client);
 	verdict = admit(policy, &d->source, hash, tai_ns);
+	refusal = refusal_of(verdict);
 	if (verdict == SEND_KISS) /* which only a request that we answer can get */
 		refusal = RATE_LIMITED;
-	else if (verdict != LET_LEAK)
-		refusal = verdict;
 	count_client(all, hash, tai_ns);
 	sample_request(all, cpu, &client, flags, refusal, tai_ns);
-	if (!refusal && (flags & 7) >= MODE_CONTROL && policy->drop_control)
+	if (!refusal && is_unwanted_control(policy, &d->source, flags))
 		refusal = CONTROL;
 	if (refusal)
 		cpu->counters.dropped[counter_slot(refusal)]++;

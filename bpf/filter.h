@@ -38,7 +38,7 @@ struct {
 	__type(value, __u8);
 } served_devices SEC(".maps");
 
-/* The addresses that are served. */
+/* 1 for the addresses that are served, and 0 for those among them that are left alone. */
 struct {
 	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
@@ -109,9 +109,11 @@ static __always_inline enum finding find_udp(struct bpf_dynptr *bytes, struct de
 static __always_inline bool is_served(__u32 ifindex, const struct delivery *d)
 {
 	struct prefix key = { .length = 8 * (sizeof(key) - sizeof(key.length)), .ipv6 = d->ipv6 };
+	const __u8 *served;
 
 	__builtin_memcpy(key.address, &d->destination, sizeof(key.address));
-	return bpf_map_lookup_elem(&served_devices, &ifindex) && bpf_map_lookup_elem(&served_ranges, &key);
+	served = bpf_map_lookup_elem(&served_ranges, &key);
+	return served && *served && bpf_map_lookup_elem(&served_devices, &ifindex);
 }
 
 /* Reads the first byte of the NTP packet in a datagram for the PTP port, if there is one. */
@@ -139,7 +141,8 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 	__u8 flags = MODE_CONTROL;
 	__u32 payload;
 	__u64 tai_ns;
-	bool over_ptp;
+	bool over_ptp, judged;
+	enum reason refusal;
 
 	if (!policy || !(policy->restricts || policy->drop_control) || bpf_dynptr_from_skb(ctx->skb, 0, &bytes))
 		return NF_ACCEPT;
@@ -161,8 +164,10 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 		flags = MODE_CONTROL;
 
 	tai_ns = bpf_ktime_get_tai_ns();
-	if (take_receipt(&d.source, flags << 16 | udp.source, tai_ns))
+	judged = take_receipt(&d.source, flags << 16 | udp.source, tai_ns);
+	if (judged)
 		return NF_ACCEPT;
 	d.source_port = udp.source;
-	return judge_delivery(policy, &d, flags, tai_ns) ? NF_DROP : NF_ACCEPT;
+	refusal = judge_delivery(policy, &d, flags, tai_ns);
+	return refusal ? NF_DROP : NF_ACCEPT;
 }

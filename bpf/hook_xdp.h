@@ -31,6 +31,7 @@ static __always_inline __u32 queue_of(const context_t *ctx)
 static __always_inline __u64 nic_timestamp(const context_t *ctx)
 {
 	__u64 stamp = 0;
+	int error = bpf_xdp_metadata_rx_timestamp(ctx, &stamp);
 
-	return bpf_xdp_metadata_rx_timestamp(ctx, &stamp) ? 0 : stamp;
+	return error ? 0 : stamp;
 }

@@ -16,6 +16,7 @@ enum constant {
 	MAX_ADDRESSES = 16384,
 	CLOCK_SLOTS = 16,
 	COUNTER_SLOTS = 32,
+	LAST_REPLY = 31, /* this slot of the events has a time, in TAI, and no count */
 
 	/* The two lowest bits of a timestamp, under a nanosecond, say what it
 	 * is (RFC 9769, end of section 2). Both clear: a transmit or reference
@@ -57,9 +58,18 @@ enum constant {
 	IDLE_POLICY = 2,
 	POLICY_SLOTS = 4,
 	NO_PORT = 0x10000,
-	/* The rules are a binary tree. Its first levels are in the policy itself. */
-	TOP_RULE_LEVELS = 6,
-	MAX_RULE_LEVELS = 28,
+	/* The rules are an array of cells. It starts with each pair of tables' indexes, for IPv4 and IPv6. */
+	ACCESS_RULES = 0,
+	CONTROL_RULES = 2,
+	NEAR_RULE_CELLS = 64,
+
+	MISS_SLOTS = 512,
+	MAX_MISS_COUNT = 16,
+	MISS_MEMORY_S = 10,
+
+	/* A frame's VLAN is its tags, the outer one first, at 16 bits each: | 802.1ad (1) | ID (12) | */
+	VLAN_SERVICE_TAG = 0x1000,
+	ANY_VLAN = 0x8000,
 
 	/* A receipt is one word: | tag (48) | excess (1) | count (15) | */
 	RECEIPT_BITS = 16, /* of the table's index, and below the tag */
@@ -218,7 +228,12 @@ struct address {
 struct address_owner {
 	__u64 mac; /* of the device that has the address */
 	__be32 broadcast;
-	__u32 on_vlan;
+	__u32 on_vlan; /* a frame with no tag may have had one */
+};
+
+struct vlan_address {
+	struct address address;
+	__u64 vlan;
 };
 
 /* The interface, and its first address of each family: most requests are for
@@ -254,7 +269,7 @@ struct table_shape {
 	__u8 server_id[16]; /* its first 120 bits go into NTPv5's Bloom filter */
 };
 
-/* An address as a number, at which the access rules' verdict changes. */
+/* A cell of the rules: an IPv6 address as a number, at which the verdict changes, or one of rules.h's structs. */
 struct boundary {
 	__u64 high, low;
 };
@@ -272,8 +287,8 @@ struct policy {
 	__u8 v5, nts;
 	__u8 stacked; /* a device below this one may have judged its frames */
 	__u8 drop_control;
-	__u8 rule_levels; /* 0: no rules */
-	__u8 allow_first; /* the verdict below the first boundary */
+	__u8 rule_levels; /* 0: no rules. In layout 2 they are a binary heap, so deep. */
+	__u8 allow_first; /* in layout 2, the verdict below the first boundary */
 	struct address mask4, mask6;
 	__u64 rate_interval; /* 0: no rate limit */
 	__u64 rate_credit; /* the most debt with which a request is still let in */
@@ -286,8 +301,16 @@ struct policy {
 	__u64 rate_limit, max_replies;
 	__be16 ptp_port; /* 0: no NTP over PTP */
 	__u8 ptp_domain;
-	__u8 unused2[61];
-	struct boundary top_rules[1 << TOP_RULE_LEVELS];
+	__u8 some_addresses; /* only for status: not all of the host's are served */
+	__u8 unused2[4];
+	/* A second bucket for each client, for the replies to its excess. */
+	__u64 leak_interval; /* 0: no ceiling */
+	__u64 leak_credit;
+	__u64 longest_debt; /* of either bucket */
+	__u64 owner; /* a digest of the configuration file's path, or 0 */
+	__u64 leak_limit; /* only for status, and a double */
+	__u8 unused3[16];
+	struct boundary top_rules[NEAR_RULE_CELLS];
 };
 
 /* Go fills a slot that no packet is using, and one store makes it current. A
@@ -323,6 +346,19 @@ struct census {
 	__u64 unused3[7];
 	__u64 sketch[2][SKETCH_REGISTERS]; /* by epoch: | epoch (32) | hash (32) | */
 	struct sample samples[SAMPLES];
+};
+
+/* A client's last request that got no time from us. */
+struct miss {
+	__u64 tai_ns;
+	struct address address;
+	__u32 vlan;
+	__u16 reason;
+	__u16 count; /* of those that it has sent, with none long after the one before */
+};
+
+struct misses {
+	struct miss clients[MISS_SLOTS];
 };
 
 /* The requests that XDP has judged and passed; receipts.h explains. */

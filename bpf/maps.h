@@ -11,6 +11,7 @@
 #define WRITE_ONCE(x, value) (*(volatile typeof(x) *)&(x) = (value))
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
+#define NS_PER_S 1000000000ULL
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 const volatile struct table_shape tables;
@@ -32,6 +33,7 @@ SHARED_ARRAY(nic_clock, struct nic_clock, 1);
 SHARED_ARRAY(queues, struct queue, MAX_QUEUES);
 SHARED_ARRAY(census, struct census, 1);
 SHARED_ARRAY(receipts, struct receipts, 1);
+SHARED_ARRAY(misses, struct misses, 1);
 /* The loader sizes these two. */
 SHARED_ARRAY(pairs, struct pair_set, 1 << MIN_PAIR_SET_BITS);
 SHARED_ARRAY(buckets, struct bucket_set, 1);
@@ -58,6 +60,15 @@ struct {
 	__type(value, struct address_owner);
 } addresses SEC(".maps");
 
+/* The same for frames with tags. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_ADDRESSES);
+	__type(key, struct vlan_address);
+	__type(value, struct address_owner);
+} vlan_addresses SEC(".maps");
+
 /* Each worker's AF_XDP socket. The kernel removes one when its process ends, so a
  * worker that reads a ring has one too, unbound, to show that it is alive.
  */
@@ -79,7 +90,7 @@ struct {
 	});
 } rings SEC(".maps");
 
-/* For each policy, the whole tree of its rules, if that has more than the top levels. */
+/* For each policy, the cells of its rules. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, POLICY_SLOTS);

@@ -46,9 +46,10 @@ struct packet {
 	__u64 added; /* the bytes that a copy has and its frame lacks, all before the IP header */
 	__u32 v5_length; /* 0 for older versions */
 	__u32 draft_end; /* the last word of version 5's draft field */
+	__u32 vlan; /* 0 for none, as with a tag that only gives a priority */
 	__u8 flags; /* the payload's first byte */
 	bool ipv6;
-	bool tagged;
+	bool plain; /* known beforehand to be a plain request, if it is for us at all */
 	bool looked_up; /* its destination was not the first address */
 	bool over_ptp;
 	bool wants_monotonic; /* chrony's field F323 follows the header */

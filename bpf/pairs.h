@@ -75,15 +75,24 @@ static __always_inline __u32 take_from(struct place at)
 	for (int i = 0; at.set && i < PAIR_WAYS; i++) {
 		__u64 *way = &at.set->ways[i], word = READ_ONCE(*way);
 
-		if (word && (word & ~PAIR_DELAY_MASK) == at.tag)
-			return __sync_val_compare_and_swap(way, word, 0) == word ? word & PAIR_DELAY_MASK : 0;
+		if (word && (word & ~PAIR_DELAY_MASK) == at.tag) {
+			__u64 found = __sync_val_compare_and_swap(way, word, 0);
+
+			return found == word ? word & PAIR_DELAY_MASK : 0;
+		}
 	}
 	return 0;
 }
 
 __noinline int take_delay(__u64 key)
 {
-	return (key % 2 ? 0 : take_from(near_place(key))) ?: take_from(scattered_place(key));
+	int delay = 0;
+
+	if (key % 2 == 0)
+		delay = take_from(near_place(key));
+	if (!delay) /* its key is odd, or it is from layout 1 */
+		delay = take_from(scattered_place(key));
+	return delay;
 }
 
 /* Removes the pair for a receive time, and gives its transmit time. */
@@ -163,8 +172,9 @@ __noinline int save_pair(__u64 receive, __u64 transmit)
 	for (int choice = 0; choice < 2 * PAIR_CHOICES; choice++) {
 		__u64 least_age = choice < PAIR_CHOICES - 1 ? (__u64)ABANDONED_PAIR_S << 30 : 1;
 		int moved = key % 2 + choice;
+		bool placed = place_pair(key + moved, delay > moved ? delay - moved : 1, least_age);
 
-		if (place_pair(key + moved, delay > moved ? delay - moved : 1, least_age))
+		if (placed)
 			return moved;
 	}
 	return -1;

@@ -7,6 +7,7 @@
 
 #define IP_FRAGMENT_MASK 0x3fff
 #define MAX_VLAN_TAGS 2
+#define VLAN_ID_MASK 0xfff
 /* The most that stands in front of a payload. */
 #define MAX_HEADERS_LEN \
 	(ETH_HLEN + MAX_VLAN_TAGS * sizeof(struct vlan_tag) + sizeof(struct ipv6hdr) + sizeof(struct udphdr))
@@ -63,20 +64,32 @@ static __always_inline __be16 parse_ethernet(struct packet *p, void *start, void
 	return p->ip > p->end ? 0 : ((const __be16 *)p->ip)[-1];
 }
 
+/* It is a function of its own, so that the verifier does not follow each kind of tag through the program. */
+__noinline int append_tag(__u32 vlan, __u32 id, __u32 protocol)
+{
+	if (!id)
+		return vlan;
+	if (protocol == bpf_htons(ETH_P_8021AD))
+		id |= VLAN_SERVICE_TAG;
+	return vlan << 16 | id;
+}
+
 /* Returns the protocol within any tags, or 0. */
 static __always_inline __be16 skip_vlan_tags(struct packet *p, __be16 protocol)
 {
 #pragma unroll
 	for (int i = 0; i < MAX_VLAN_TAGS; i++) {
 		struct vlan_tag *tag = p->ip;
+		__u32 id;
 
 		if (protocol != bpf_htons(ETH_P_8021Q) && protocol != bpf_htons(ETH_P_8021AD))
 			break;
 		if ((void *)(tag + 1) > p->end)
 			return 0;
+		id = bpf_ntohs(tag->id) & VLAN_ID_MASK;
+		p->vlan = append_tag(p->vlan, id, protocol);
 		protocol = tag->protocol;
 		p->ip = tag + 1;
-		p->tagged = true;
 	}
 	return protocol;
 }
@@ -118,7 +131,9 @@ static __always_inline enum reason check_headers(struct packet *p)
 	/* The UDP checksum is not verified: from a neighbour on this machine it
 	 * may hold only the pseudo-header's sum.
 	 */
-	if (p->ipv6 ? !p->udp->check : fold(sum_words(p->ip, 5)))
+	if (p->ipv6 && !p->udp->check)
+		return MALFORMED;
+	if (!p->ipv6 && fold(sum_words(p->ip, 5)))
 		return MALFORMED;
 	return NONE;
 }
@@ -152,6 +167,30 @@ static __always_inline struct address source_of(const struct packet *p)
 	return p->ipv6 ? *(const struct address *)&ip6->saddr : mapped(ip4->saddr);
 }
 
+static __always_inline struct address destination_of(const struct packet *p)
+{
+	const struct ipv6hdr *ip6 = p->ip;
+	const struct iphdr *ip4 = p->ip;
+
+	return p->ipv6 ? *(const struct address *)&ip6->daddr : mapped(ip4->daddr);
+}
+
+static __always_inline const struct address_owner *find_owner(const struct packet *p)
+{
+	struct vlan_address key = { .address = destination_of(p), .vlan = p->vlan };
+	const struct address_owner *owner;
+
+	if (p->ipv6 && !key.address.halves[0]) /* an IPv4-mapped address has no place on the wire */
+		return NULL;
+	if (!p->vlan)
+		return bpf_map_lookup_elem(&addresses, &key.address);
+	owner = bpf_map_lookup_elem(&vlan_addresses, &key);
+	if (owner)
+		return owner;
+	key.vlan = ANY_VLAN;
+	return bpf_map_lookup_elem(&vlan_addresses, &key);
+}
+
 static __always_inline bool is_first_address(const struct packet *p, const struct local *local)
 {
 	const __u64 *to = (const void *)&((const struct ipv6hdr *)p->ip)->daddr;
@@ -168,28 +207,20 @@ static __always_inline enum reason check_destination(struct packet *p, __be32 *b
 	__u64 mac = load_mac(p->eth->h_dest);
 	const struct address_owner *owner;
 	const struct local *local;
-	struct address to;
 
 	if (!s)
 		return NOT_LOCAL;
 	local = &s->slots[READ_ONCE(s->generation) % CLOCK_SLOTS];
 	*broadcast = local->broadcast;
-	if (likely(mac == local->mac && is_first_address(p, local)))
+	if (likely(!p->vlan && mac == local->mac && is_first_address(p, local)))
 		return NONE;
 
-	if (p->ipv6) {
-		to = *(const struct address *)&((const struct ipv6hdr *)p->ip)->daddr;
-		if (!to.halves[0]) /* an IPv4-mapped address has no place on the wire */
-			return NOT_LOCAL;
-	} else {
-		to = mapped(((const struct iphdr *)p->ip)->daddr);
-	}
-	owner = bpf_map_lookup_elem(&addresses, &to);
+	owner = find_owner(p);
 	if (!owner || (mac != local->mac && mac != owner->mac))
 		return NOT_LOCAL;
 	p->looked_up = true;
 	*broadcast = owner->broadcast;
-	if (owner->on_vlan && !p->tagged) /* a reply would leave without its tag */
+	if (owner->on_vlan) /* a reply might leave without its tag */
 		p->left_to_host = VLAN_STRIPPED;
 	return NONE;
 }
@@ -206,7 +237,7 @@ static __always_inline enum reason check_addresses(struct packet *p)
 		return why;
 	if (p->eth->h_source[0] & 1 || !p->udp->source)
 		return BAD_SOURCE;
-	if (p->ipv6 ? !ipv6_can_take_reply(ip6) : !ipv4_can_take_reply(ip4, broadcast))
-		return BAD_SOURCE;
-	return NONE;
+	if (p->ipv6)
+		return ipv6_can_take_reply(ip6) ? NONE : BAD_SOURCE;
+	return ipv4_can_take_reply(ip4, broadcast) ? NONE : BAD_SOURCE;
 }

@@ -17,7 +17,8 @@ struct exchange {
 	const struct clock_state *clock;
 	/* sending_ns is the first reading of the clock. received_ns is the same, or the NIC's timestamp. */
 	__u64 received_ns, sending_ns;
-	__u64 spent_ns; /* known to have passed since that reading */
+	__u64 hash; /* of the client */
+	__u32 spent_ns; /* known to have passed since that reading */
 	/* Over its client's rate, a request gets a basic reply or a kiss, and saves no pair. */
 	bool excess, kiss;
 };
@@ -68,14 +69,15 @@ static __always_inline struct times interleaved_times(const struct exchange *x, 
 {
 	struct times t = { .receive = now | MARK_RECEIVE };
 	__u64 previous = 0;
-	int moved;
+	int moved = -1;
 
 	/* The table is seldom in the cache, so the clock is read after both sets have come. */
 	fetch_pair(now);
 	t.interleaved = take_pair(earlier, now, &previous);
 	t.transmit = after(now, served_time(x->clock, read_again(x->sending_ns)));
 	/* A time that we do not vouch for now must not go out later in a reply that we do. */
-	moved = vouched ? save_pair(now, t.transmit) : -1;
+	if (vouched)
+		moved = save_pair(now, t.transmit);
 	if (moved >= 0) {
 		now += moved << MARK_BITS;
 		t.receive = now | MARK_RECEIVE | MARK_SAVED;
@@ -154,7 +156,10 @@ static __always_inline __u64 turn_around(const struct packet *p)
 
 	store_mac(p->eth->h_source, load_mac(p->eth->h_dest));
 	store_mac(p->eth->h_dest, client_mac);
-	sum = p->ipv6 ? turn_ipv6(p->ip, p->policy->traffic_class) : turn_ipv4(p->ip, p->policy->traffic_class);
+	if (p->ipv6)
+		sum = turn_ipv6(p->ip, p->policy->traffic_class);
+	else
+		sum = turn_ipv4(p->ip, p->policy->traffic_class);
 
 	udp->source = udp->dest;
 	udp->dest = client_port;

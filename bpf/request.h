@@ -18,12 +18,13 @@ static __always_inline bool is_request(__u8 flags, __be16 source_port)
 	return 1 << mode & (1 << MODE_ACTIVE | 1 << MODE_CLIENT | 3 << MODE_CONTROL);
 }
 
-/* What nearly every request is: a bare header from a client of version 3 or 4, on no VLAN. */
-static __always_inline bool is_usual(const struct packet *p)
+/* What nearly every request is: a bare header from a client of version 3 or 4. */
+static __always_inline bool is_plain(const struct udphdr *udp)
 {
-	__u8 kind = p->flags & 0x3f;
+	const struct ntp_header *ntp = (const void *)(udp + 1);
+	__u8 kind = ntp->flags & 0x3f;
 
-	return !p->tagged && !p->left_to_host && p->udp->len == bpf_htons(sizeof(*p->udp) + sizeof(*p->ntp)) &&
+	return udp->len == bpf_htons(sizeof(*udp) + sizeof(*ntp)) &&
 	       (likely(kind == (4 << 3 | MODE_CLIENT)) || kind == (3 << 3 | MODE_CLIENT));
 }
 

@@ -5,6 +5,7 @@
 
 #include "census.h"
 #include "handover.h"
+#include "misses.h"
 #include "nic.h"
 #include "parse.h"
 #include "receipts.h"
@@ -27,13 +28,19 @@ static __always_inline int count_out(enum xdp_action action, enum reason why)
 #define pass(why) count_out(XDP_PASS, why)
 #define drop(why) count_out(XDP_DROP, why)
 
+static __always_inline __u64 hash_sender(const struct packet *p)
+{
+	struct address client = client_of(p->policy, source_of(p), p->ipv6);
+
+	return hash_client(&client);
+}
+
 /* Notes who is asking, and says why they are refused, or NONE. */
 static __always_inline enum reason screen(const struct packet *p, struct cpu *cpu, struct exchange *x)
 {
-	struct address client = client_of(p->policy, source_of(p), p->ipv6);
 	struct census *all = array_at(&census, 0);
-	__u64 hash = hash_client(&client);
 	enum reason refusal = NONE;
+	struct address client;
 
 	if (p->relayed) {
 		x->excess = p->verdict & HANDOVER_EXCESS;
@@ -45,20 +52,33 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 		return NONE;
 	if (p->policy->restricts) {
 		struct address source = source_of(p);
-		int verdict;
+		enum verdict verdict;
 
 		if (unlikely(p->policy->stacked) && take_receipt(&source, p->flags << 16 | p->udp->source, x->sending_ns))
 			return NONE;
-		verdict = admit(p->policy, &source, hash, x->sending_ns);
-		x->kiss = verdict == SEND_KISS;
-		x->excess = x->kiss || verdict == LET_LEAK;
-		refusal = x->excess ? NONE : verdict;
+		verdict = admit(p->policy, &source, x->hash, x->sending_ns);
+		if (unlikely(verdict != LET_IN)) {
+			x->kiss = verdict == SEND_KISS;
+			x->excess = true;
+			refusal = refusal_of(verdict);
+			if (refusal && (p->flags & 7) == MODE_CLIENT)
+				note_miss(x->hash, &source, x->sending_ns, refusal, 0);
+		}
 	}
 	if (p->policy->restricts || p->looked_up)
 		note_time_spent(x, cpu);
-	count_client(all, hash, x->sending_ns);
+	client = client_of(p->policy, source_of(p), p->ipv6);
+	count_client(all, x->hash, x->sending_ns);
 	sample_request(all, cpu, &client, p->flags, refusal, x->sending_ns);
 	return refusal;
+}
+
+/* Whether a reason lies in our own state, and not in what was sent. */
+static __always_inline bool is_our_failing(enum reason why)
+{
+	const __u32 failings = 1 << VLAN_STRIPPED | 1 << CLOCK_EXPIRED | 1 << CLOCK_STEPPED | 1 << BY_ROUTE | 1 << NEEDS_WORKER;
+
+	return failings >> why % COUNTER_SLOTS & 1;
 }
 
 /* Passes a packet that has been judged, with a receipt that says so. */
@@ -69,6 +89,8 @@ static __always_inline int pass_judged(const struct packet *p, const struct exch
 	if (x->kiss) /* which only a request that we answer can get */
 		return drop(RATE_LIMITED);
 	issue_receipt(&source, p->flags << 16 | p->udp->source, x->sending_ns, x->excess);
+	if (is_our_failing(why))
+		note_miss(x->hash, &source, x->sending_ns, why, 0);
 	return pass(why);
 }
 
@@ -76,11 +98,18 @@ static __always_inline int pass_judged(const struct packet *p, const struct exch
 static __always_inline int without_worker(const struct packet *p, const struct exchange *x, enum reason why,
 					  enum event outcome)
 {
-	if (why == ONLY_FIELDS || why == BY_ROUTE)
-		return pass_judged(p, x, why == BY_ROUTE ? BY_ROUTE : EXTENDED);
 	/* A time daemon may have the same key, but would tell an NTS client that our cookie is bad. */
-	if (outcome == WORKER_ABSENT && (why == NEEDS_WORKER || (p->policy->own_socket && !p->over_ptp)))
+	bool host_can_answer = why == NEEDS_WORKER || (p->policy->own_socket && !p->over_ptp);
+	struct address source;
+
+	if (why == ONLY_FIELDS)
+		return pass_judged(p, x, EXTENDED);
+	if (why == BY_ROUTE)
+		return pass_judged(p, x, BY_ROUTE);
+	if (outcome == WORKER_ABSENT && host_can_answer)
 		return pass_judged(p, x, NEEDS_WORKER);
+	source = source_of(p);
+	note_miss(x->hash, &source, x->sending_ns, AUTHENTICATED, 0);
 	return drop(NEEDS_WORKER);
 }
 
@@ -94,13 +123,18 @@ static __always_inline int answer(context_t *ctx, const struct packet *p, struct
 
 	if (x->kiss)
 		cpu->counters.events[KISSED]++;
+	else
+		cpu->counters.events[LAST_REPLY] = x->sending_ns;
 	if (p->wants_monotonic)
 		sum += (__u32)write_monotonic_field(ctx, x->clock, offset_of(p, p->ntp + 1), x->received_ns);
 	if (p->v5_length)
 		sum += write_fields5(ctx, p, x->clock);
 	if (!interleaves && (p->wants_monotonic || p->v5_length))
 		note_time_spent(x, cpu);
-	interleaved = p->v5_length ? write_reply5(p->ntp, x, cpu, interleaves) : write_reply(p->ntp, x, cpu, interleaves);
+	if (p->v5_length)
+		interleaved = write_reply5(p->ntp, x, cpu, interleaves);
+	else
+		interleaved = write_reply(p->ntp, x, cpu, interleaves);
 	write_checksum(p, sum);
 	if (unfinished)
 		p->udp->check = pseudo_header_sum(p);
@@ -164,8 +198,10 @@ static __always_inline int accept(context_t *ctx, const struct packet *p, struct
 	stale = check_clock(state, &x.sending_ns);
 	if (unlikely(x.sending_ns != first_ns))
 		x.spent_ns = 0;
+	if (unlikely(stale) && (x.kiss || why == AUTHENTICATED))
+		return drop(stale);
 	if (unlikely(stale))
-		return x.kiss || why == AUTHENTICATED ? drop(stale) : pass_judged(p, &x, stale);
+		return pass_judged(p, &x, stale);
 	x.received_ns = x.sending_ns;
 	if (reads_nic)
 		x.received_ns = hardware_receive_time(ctx, p, &cpu->counters, x.sending_ns);
@@ -177,15 +213,31 @@ static __always_inline int accept(context_t *ctx, const struct packet *p, struct
 /* Passes a packet that has been judged, and is not ours to answer. */
 static __always_inline int decline(const struct packet *p, const struct exchange *x, enum reason why)
 {
-	if ((p->flags & 7) >= MODE_CONTROL && p->policy->drop_control && !x->kiss)
+	struct address source = source_of(p);
+
+	if (!x->kiss && is_unwanted_control(p->policy, &source, p->flags))
 		return drop(CONTROL);
 	return pass_judged(p, x, why);
+}
+
+/* Disposes of a packet whose headers or addresses rule a reply out. */
+static __always_inline int turn_away(const struct packet *p, const struct exchange *x, enum reason why)
+{
+	struct address destination;
+
+	if (why == BAD_SOURCE)
+		return drop(why);
+	if (why == NOT_LOCAL && (p->flags & 7) == MODE_CLIENT) {
+		destination = destination_of(p);
+		note_miss(x->hash, &destination, x->sending_ns, why, p->vlan);
+	}
+	return pass(why);
 }
 
 /* Serves a datagram for the PTP port. Only a worker answers one, and any with no NTP in it passes. */
 static __always_inline int serve_ptp(context_t *ctx, struct packet *p, const bool reads_nic)
 {
-	struct exchange x = { .sending_ns = bpf_ktime_get_tai_ns() };
+	struct exchange x = { .sending_ns = bpf_ktime_get_tai_ns(), .hash = hash_sender(p) };
 	__u32 start = offset_of(p, p->ntp), length = bpf_ntohs(p->udp->len) - sizeof(*p->udp);
 	struct wrapped wrapped = { .offset = 0 };
 	struct cpu *cpu = array_at(&cpus, 0);
@@ -200,7 +252,7 @@ static __always_inline int serve_ptp(context_t *ctx, struct packet *p, const boo
 	p->over_ptp = true;
 	why = check_addresses(p);
 	if (why)
-		return why == BAD_SOURCE ? drop(why) : pass(why);
+		return turn_away(p, &x, why);
 	why = screen(p, cpu, &x);
 	if (why)
 		return drop(why);
@@ -212,13 +264,15 @@ static __always_inline int serve_ptp(context_t *ctx, struct packet *p, const boo
 	return accept(ctx, p, cpu, x, why, reads_nic);
 }
 
-/* Serves any packet for our port, once it has been judged. */
-static __always_inline int serve_unusual(context_t *ctx, struct packet *p, struct cpu *cpu,
+/* Serves a packet for our port, once it has been judged. */
+static __always_inline int serve_judged(context_t *ctx, struct packet *p, struct cpu *cpu,
 					 struct exchange x, const bool reads_nic)
 {
-	enum reason why = p->left_to_host ?: classify(p);
+	enum reason why = p->left_to_host;
 
-	if (why == VERSION || why == EXTENDED)
+	if (!why && !p->plain)
+		why = classify(p);
+	if (!p->plain && (why == VERSION || why == EXTENDED))
 		why = classify_longer(ctx, p, why);
 	if (why && x.kiss)
 		return drop(RATE_LIMITED);
@@ -236,25 +290,30 @@ static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protoc
 	struct exchange x = { .kiss = false };
 	struct cpu *cpu;
 
+	if (why == FOR_PTP_PORT && p->plain) /* too short to have NTP in it */
+		return pass(NOT_NTP);
 	if (why == FOR_PTP_PORT)
 		return serve_ptp(ctx, p, reads_nic);
 	if (why)
 		return pass(why);
-	if (p->policy->rate_interval)
-		fetch_buckets(p);
-	x.sending_ns = bpf_ktime_get_tai_ns();
 	cpu = array_at(&cpus, 0);
 	if (!cpu)
 		return XDP_PASS;
-	why = check_headers(p) ?: check_addresses(p);
+	x.hash = hash_sender(p);
+	if (p->policy->rate_interval)
+		fetch_buckets(cpu, x.hash);
+	x.sending_ns = bpf_ktime_get_tai_ns();
+	why = check_headers(p);
+	if (likely(!why))
+		why = check_addresses(p);
 	if (unlikely(why))
-		return why == BAD_SOURCE ? drop(why) : pass(why);
+		return turn_away(p, &x, why);
 	why = screen(p, cpu, &x);
 	if (unlikely(why))
 		return drop(why);
-	if (likely(is_usual(p) && !x.excess && !p->policy->by_route)) {
+	if (p->plain && likely(!p->left_to_host && !x.excess && !p->policy->by_route)) {
 		x.kiss = false;
 		return accept(ctx, p, cpu, x, NONE, reads_nic);
 	}
-	return serve_unusual(ctx, p, cpu, x, reads_nic);
+	return serve_judged(ctx, p, cpu, x, reads_nic);
 }

@@ -182,9 +182,12 @@ __noinline int serve_batch(context_t *ctx)
 {
 	struct packet p;
 	__be16 protocol = parse_copy(ctx, &p);
-	enum reason why = protocol ? parse_udp(&p, protocol) : NOT_NTP;
+	enum reason why = NOT_NTP;
 	struct delivery d;
+	bool admitted;
 
+	if (protocol)
+		why = parse_udp(&p, protocol);
 	if (why == FOR_PTP_PORT)
 		why = IP_EXTRAS;
 	if (!why)
@@ -194,7 +197,10 @@ __noinline int serve_batch(context_t *ctx)
 	d = (struct delivery){
 		.source = source_of(&p), .udp_offset = offset_of(&p, p.udp), .source_port = p.udp->source, .ipv6 = p.ipv6
 	};
-	return judge_batch(ctx, p.policy, &d) ? leave_to_host(IP_EXTRAS) : TC_ACT_SHOT;
+	admitted = judge_batch(ctx, p.policy, &d);
+	if (!admitted)
+		return TC_ACT_SHOT;
+	return leave_to_host(IP_EXTRAS);
 }
 
 /* This and serve_batch() are functions of their own, since together they would overflow the stack. */
@@ -213,7 +219,9 @@ __noinline int serve_single(context_t *ctx)
 SEC("tc")
 int xdpntp_tc(struct __sk_buff *ctx)
 {
-	return ctx->gso_size ? serve_batch(ctx) : serve_single(ctx);
+	if (ctx->gso_size)
+		return serve_batch(ctx);
+	return serve_single(ctx);
 }
 
 /* Uses up the receipt that XDP has left for the relay, if there is one, and notes its verdict. */

@@ -78,6 +78,7 @@ static __always_inline int serve_copy(context_t *ctx, const bool reads_nic)
 	struct packet p;
 	__be16 protocol;
 	int action;
+	long error;
 
 	if (!copy || load_bytes(ctx, 0, copy, length))
 		return pass(NOT_NTP);
@@ -85,7 +86,8 @@ static __always_inline int serve_copy(context_t *ctx, const bool reads_nic)
 	action = serve(ctx, &p, skip_vlan_tags(&p, protocol), reads_nic);
 	if (action != XDP_TX && action != XDP_REDIRECT)
 		return action;
-	return store_bytes(ctx, 0, copy, written_length(&p)) ? XDP_ABORTED : action;
+	error = store_bytes(ctx, 0, copy, written_length(&p));
+	return error ? XDP_ABORTED : action;
 }
 
 /* A reply leaves without whatever followed its request in the frame, such as the X550's timestamp. */
@@ -102,19 +104,28 @@ static __always_inline int serve_in_place(context_t *ctx, struct packet *p, __be
 	return XDP_TX;
 }
 
-/* Every call is inlined. So the usual frames, here, and the usual request, in serve(),
- * each get a copy of the code with constant offsets and without the rarer cases.
+/* Whether a frame would be a plain request, with an IP header of some length. */
+static __always_inline bool looks_plain(const struct packet *p, const __u64 ip_length)
+{
+	const struct udphdr *udp = p->ip + ip_length;
+
+	return (void *)(udp + 1) + sizeof(struct ntp_header) <= p->end && is_plain(udp);
+}
+
+/* Every call is inlined. So each family's plain requests get a copy of the code
+ * with constant offsets, and without the rarer cases.
  */
 static __always_inline int serve_frame(context_t *ctx, const bool reads_nic)
 {
-	const int rest = sizeof(struct udphdr) + sizeof(struct ntp_header);
 	struct packet p;
 	__be16 protocol = parse_ethernet(&p, (void *)(long)ctx->data, (void *)(long)ctx->data_end);
 
-	if (protocol == bpf_htons(ETH_P_IP) && p.ip + sizeof(struct iphdr) + rest <= p.end)
+	p.plain = true;
+	if (protocol == bpf_htons(ETH_P_IP) && looks_plain(&p, sizeof(struct iphdr)))
 		return serve_in_place(ctx, &p, bpf_htons(ETH_P_IP), reads_nic);
-	if (protocol == bpf_htons(ETH_P_IPV6) && p.ip + sizeof(struct ipv6hdr) + rest <= p.end)
+	if (protocol == bpf_htons(ETH_P_IPV6) && looks_plain(&p, sizeof(struct ipv6hdr)))
 		return serve_in_place(ctx, &p, bpf_htons(ETH_P_IPV6), reads_nic);
+	p.plain = false;
 	if (is_scattered(ctx))
 		return serve_copy(ctx, reads_nic);
 	return serve_in_place(ctx, &p, skip_vlan_tags(&p, protocol), reads_nic);

@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
+
+	"xdpntp/internal/host/nic"
 )
 
 // Detach removes the program and its pins from the interfaces, even from under
@@ -51,6 +53,54 @@ func (f *directory) withdraw() (notice string, err error) {
 		return "", fmt.Errorf("not detached, since %s; nor can it be made idle: %w; --force detaches it all the same", risk, err)
 	}
 	return idleNotice(risk), nil
+}
+
+// Sweep removes the pins of programs that are gone, as Attach and Detach do.
+func Sweep(pinDir string) error {
+	pins, err := openPinDir(pinDir, false)
+	if err == nil {
+		pins.close()
+	}
+	return err
+}
+
+// Server tells one server's attachments from those of others that share its pin directory.
+type Server struct {
+	// Interfaces are the names that it is configured with, and Owner is its policy's. Either may be empty.
+	Interfaces []string
+	Owner      string
+}
+
+// Has reports whether an attachment is the server's: it is in this network namespace, and the server names it or
+// has made it. A server that names none has all that no other is known to have made.
+func (s Server) Has(a *Attachment) bool {
+	if !a.Here() {
+		return false
+	}
+	owned, known := a.Maps.OwnedBy(s.Owner)
+	if owned || len(s.Interfaces) == 0 {
+		return owned || !known || s.Owner == ""
+	}
+	for _, name := range s.Interfaces {
+		members, _ := nic.Members(name) // one that is missing has no program
+		if slices.ContainsFunc(members, func(l netlink.Link) bool { return l.Attrs().Index == a.Ifindex }) {
+			return true
+		}
+	}
+	return false
+}
+
+// Attached returns the present names of the server's interfaces that have the program, if they pass a test.
+func (s Server) Attached(pinDir string, test func(*Attachment) bool) (names []string, err error) {
+	attachments, err := List(pinDir)
+	for _, a := range attachments {
+		iface, lookupErr := netlink.LinkByIndex(a.Ifindex)
+		if lookupErr == nil && s.Has(a) && test(a) {
+			names = append(names, iface.Attrs().Name)
+		}
+		a.Close()
+	}
+	return names, err
 }
 
 // Remaining names the interfaces in this network namespace that have xdpntp's program, wherever its pins are.

@@ -87,13 +87,13 @@ func (f *directory) has(pin string) bool {
 
 func (f *directory) persistent() bool { return f.has(f.hookPin()) }
 
-// held reports whether a process holds the interface.
+// held reports whether a process holds the interface. It takes one to, if that cannot be found out.
 func (f *directory) held() bool {
 	lock, err := lockDirectory(f.path, unix.LOCK_SH|unix.LOCK_NB)
 	if err == nil {
 		lock.Close()
 	}
-	return errors.Is(err, unix.EWOULDBLOCK)
+	return err != nil && !errors.Is(err, fs.ErrNotExist)
 }
 
 // hold takes the interface, or returns nil if another process has it.

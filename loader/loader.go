@@ -62,6 +62,8 @@ type Options struct {
 	// HardwareRX asks for a program that can read the NIC's receive timestamps,
 	// where the driver has them.
 	HardwareRX bool
+	// Skip, if not nil, picks out the interfaces that the caller holds already, as it may a bond's members.
+	Skip func(ifindex int) bool
 	// Prepare, if not nil, fills in an interface's maps before they meet a
 	// packet. It is not called for an interface that another process holds.
 	Prepare func(*Attachment) error
@@ -98,6 +100,9 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 		}
 	}()
 	for _, iface := range interfaces {
+		if options.Skip != nil && options.Skip(iface.Attrs().Index) {
+			continue
+		}
 		p := &plan{iface: iface, options: options, pins: pins}
 		plans = append(plans, p)
 		if err := p.load(plans[0]); err != nil {

@@ -1,12 +1,14 @@
 package loader
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"xdpntp/internal/host/hostaddr"
 	"xdpntp/internal/host/nic"
 )
 
@@ -15,13 +17,22 @@ func Fallback(iface netlink.Link) string {
 	if obstacle := xdpObstacle(iface); obstacle != "" {
 		return obstacle
 	}
-	if obstacle := nic.NativeObstacle(iface); obstacle != "" {
+	if obstacle := cmp.Or(nic.NativeObstacle(iface), tagLoss(iface)); obstacle != "" {
 		return obstacle
 	}
 	if risk := nic.ClockAtRisk(iface); risk != "" {
 		return risk + "; " + nic.NativeRemedy
 	}
 	return ""
+}
+
+// tagLoss says why XDP could answer none of an interface's requests, or "".
+func tagLoss(iface netlink.Link) string {
+	host, err := hostaddr.Read()
+	if err != nil || !host.LosesTags(iface.Attrs().Index) {
+		return ""
+	}
+	return "it has VLANs or is promiscuous, and takes VLAN tags off where only the tc hook sees them"
 }
 
 // xdpObstacle says why an interface can have our program in neither of XDP's modes, or "".
@@ -47,6 +58,9 @@ func Weigh(iface netlink.Link, mode Mode) (warning string, err error) {
 	harm := nic.GenericHarm(iface)
 	if mode == Native {
 		harm = joinWarnings(nic.NativeFault(iface), nic.ClockAtRisk(iface))
+	}
+	if loss := tagLoss(iface); loss != "" {
+		harm = joinWarnings(harm, loss+", so requests pass to the host")
 	}
 	if harm == "" {
 		return "", nil

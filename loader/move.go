@@ -1,6 +1,7 @@
 package loader
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -15,7 +16,7 @@ import (
 func (a *Attachment) Misplaced(iface netlink.Link) string {
 	switch {
 	case a.Mode == Native && nic.ClockAtRisk(iface) == "":
-		return nic.NativeFault(iface)
+		return cmp.Or(nic.NativeFault(iface), tagLoss(iface))
 	case a.Mode == Generic:
 		return a.ModeReason
 	}

@@ -69,6 +69,12 @@ func othersFilters(ifindex int) []netlink.Filter {
 	return slices.DeleteFunc(filters, isOurFilter)
 }
 
+// OthersAtTC counts the programs and filters at an interface's tc ingress hook, less those that are known to be ours.
+func OthersAtTC(ifindex int) int {
+	isOurs := func(n neighbour) bool { return n.isOurs() || n.name == bpf.RelayProgram || n.name == "" }
+	return len(othersFilters(ifindex)) + len(slices.DeleteFunc(tcxPrograms(ifindex), isOurs))
+}
+
 // filteredProgram returns the program that an xdpntp's tc filter jumps to, if that can be seen.
 func filteredProgram(ifindex int) neighbour {
 	filter := ourFilter(ifindex)

@@ -35,6 +35,9 @@ type plan struct {
 func (p *plan) load(first *plan) (err error) {
 	attrs := p.iface.Attrs()
 	p.attachment = &Attachment{Name: attrs.Name, Ifindex: attrs.Index}
+	if nic.IsBond(p.iface) {
+		p.options.Mode = TC
+	}
 	p.existing = p.pins.find(attrs.Index)
 	if p.existing == nil {
 		err = p.checkVacant()
@@ -80,6 +83,9 @@ func (p *plan) checkVacant() (err error) {
 	return err
 }
 
+// SizesStay is the warning for Sizes that pinned tables do not have.
+const SizesStay = "the pinned tables keep the sizes that they were made with; to change pairs or rate-clients, detach every interface first"
+
 // completeMaps makes the maps that the interface lacks. Interfaces share their tables of clients.
 func (p *plan) completeMaps(first *plan) (err error) {
 	a, sizes := p.attachment, p.options.Sizes
@@ -95,7 +101,7 @@ func (p *plan) completeMaps(first *plan) (err error) {
 		return err
 	}
 	if p.options.Shared == nil && sizes != (maps.Sizes{}) && !a.Maps.Has(sizes) {
-		a.warn("the pinned tables keep the sizes that they were made with; to change pairs or rate-clients, detach every interface first")
+		a.warn(SizesStay)
 	}
 	return nil
 }

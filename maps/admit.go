@@ -20,27 +20,37 @@ type Verdict struct {
 
 // Judge does for the socket what the program does for an interface: it notes who
 // is asking, and applies the rules and limits. bpf/admit.h is the C twin, and explains.
-func (s *Shared) Judge(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Counters) (v Verdict) {
-	hash := s.hash(g, source)
+func (s *Shared) Judge(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Counters) Verdict {
+	hash := s.hashAddress(g.clientOf(source))
 	s.countClient(hash, now)
 	if !g.Allows(source) {
 		return Verdict{Refusal: bpf.Denied}
 	}
-	v.Excess = g.policy.RateInterval != 0 && !limit.WithinRate(&g.policy, s.buckets, hash, now)
-	if v.Excess {
-		draw := uint64(rand.Uint32())
-		if draw >= g.policy.KissBelow {
-			return Verdict{Refusal: bpf.RateLimited}
-		}
-		v.Kiss = draw >= g.policy.LeakBelow
-		if !v.Kiss {
-			counters.Count(bpf.Leaked)
-		}
+	var v Verdict
+	withinRate := limit.WithinRate(&g.policy, s.buckets, hash, now)
+	if !withinRate {
+		v = s.judgeExcess(g, hash, now)
 	}
-	if g.policy.CapInterval != 0 && !limit.WithinCap(&g.policy, &s.census.CapFull, now, v.Excess) {
+	if v.Refusal != bpf.None {
+		return v
+	}
+	if v.Excess && !v.Kiss {
+		counters.Count(bpf.Leaked)
+	}
+	withinCap := limit.WithinCap(&g.policy, &s.census.CapFull, now, v.Excess)
+	if !withinCap {
 		return Verdict{Refusal: bpf.OverCap}
 	}
 	return v
+}
+
+func (s *Shared) judgeExcess(g *Gate, hash uint64, now ntp.TAI) Verdict {
+	draw := uint64(rand.Uint32())
+	answered := draw < g.policy.KissBelow && limit.WithinLeakLimit(&g.policy, s.buckets, hash, now)
+	if !answered {
+		return Verdict{Refusal: bpf.RateLimited}
+	}
+	return Verdict{Excess: true, Kiss: draw >= g.policy.LeakBelow}
 }
 
 // Admit is Judge, for a caller that serves no interleaved mode.
@@ -49,7 +59,8 @@ func (s *Shared) Admit(g *Gate, source netip.Addr, now ntp.TAI, counters *bpf.Co
 	return v.Refusal, v.Kiss
 }
 
-func (s *Shared) hash(g *Gate, source netip.Addr) uint64 {
+// clientOf gives the sender as the limits group senders.
+func (g *Gate) clientOf(source netip.Addr) bpf.Address {
 	mask, client := &g.policy.Mask6, addressKey(source)
 	if source.Is4() {
 		mask = &g.policy.Mask4
@@ -57,7 +68,7 @@ func (s *Shared) hash(g *Gate, source netip.Addr) uint64 {
 	for i := range client.Halves {
 		client.Halves[i] &= mask.Halves[i]
 	}
-	return s.hashAddress(client)
+	return client
 }
 
 func (s *Shared) hashAddress(address bpf.Address) uint64 {

@@ -1,10 +1,11 @@
 package maps
 
 import (
-	"encoding/binary"
 	"math"
+	"math/rand/v2"
 	"net/netip"
 	"sync/atomic"
+	"time"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/protocol/ntp"
@@ -49,6 +50,37 @@ type Sample struct {
 	Refused bool
 }
 
+// Sampler takes one goroutine's samples, as bpf/census.h does a CPU's.
+type Sampler struct {
+	last  ntp.TAI
+	shift uint
+}
+
+// Note takes a request for a sample, or not. flags is its first byte.
+func (p *Sampler) Note(s *Shared, g *Gate, source netip.Addr, flags uint8, refused bool, now ntp.TAI) {
+	const (
+		leastGap, mostGap, resetGap = 50 * time.Microsecond, 400 * time.Microsecond, 20 * time.Millisecond
+		mostShift                   = 10 // a batch shares one time, and so has no gaps
+	)
+	gap := now.Sub(p.last).Abs()
+	if gap > resetGap {
+		p.shift = 0
+	}
+	if rand.Uint32()%(1<<p.shift) != 0 {
+		return
+	}
+	number := atomic.AddUint64(&s.census.Sampled, 1)
+	slot := &s.census.Samples[(number-1)%bpf.Samples]
+	slot.Client, slot.Weight, slot.Flags, slot.Refused = g.clientOf(source), 1<<p.shift, flags, flag[uint8](refused)
+	atomic.StoreUint64(&slot.Number, number)
+	p.last = now
+	if gap < leastGap && p.shift < mostShift {
+		p.shift++
+	} else if gap > mostGap && p.shift > 0 {
+		p.shift--
+	}
+}
+
 // Sampled returns how many samples the program has taken.
 func (s *Shared) Sampled() uint64 { return atomic.LoadUint64(&s.census.Sampled) }
 
@@ -57,17 +89,15 @@ func (s *Shared) Sampled() uint64 { return atomic.LoadUint64(&s.census.Sampled) 
 func (s *Shared) Samples(from, to uint64) (samples []Sample) {
 	for number := max(from, to-min(to, bpf.Samples)); number < to; number++ {
 		slot := &s.census.Samples[number%bpf.Samples]
-		before := atomic.LoadUint64(&slot.Number)
-		taken := *slot
-		if before != number+1 || s.Sampled()-number >= bpf.Samples {
+		if atomic.LoadUint64(&slot.Number) != number+1 {
 			continue
 		}
-		var address [16]byte
-		for i, half := range taken.Client.Halves {
-			binary.NativeEndian.PutUint64(address[8*i:], half)
+		taken := *slot
+		if s.Sampled()-number >= bpf.Samples {
+			continue
 		}
 		samples = append(samples, Sample{
-			Client: netip.AddrFrom16(address).Unmap(), Weight: taken.Weight,
+			Client: addressIn(taken.Client), Weight: taken.Weight,
 			Version: taken.Flags >> 3 & 7, Mode: taken.Flags & 7, Refused: taken.Refused != 0,
 		})
 	}

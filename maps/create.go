@@ -69,10 +69,18 @@ func Open(directory string) (*Set, error) {
 }
 
 // Migrate adds the maps that an earlier layout lacks, and reports whether there
-// were any. The others stay as they are, in use. It takes a table from shared,
+// were any. The policy starts afresh, and the rest stay as they are, in use. It takes a table from shared,
 // which may be nil, if that has it. The set must then be pinned again.
 func (s *Set) Migrate(shared *Shared) (migrated bool, err error) {
 	migrated = s.layout < bpf.LayoutVersion
+	if s.layout == 2 { // its program must keep its own rules until it is replaced
+		fresh, err := openPolicyMaps(shareOrMake(nil))
+		if err != nil {
+			return false, err
+		}
+		s.policy.close()
+		s.policy = fresh
+	}
 	return migrated, s.extend(bpf.LayoutVersion, shareOrMake(shared))
 }
 
@@ -103,9 +111,17 @@ func (s *Set) addLayoutTwo(get mapGetter) error {
 }
 
 func (s *Set) addLayoutThree(get mapGetter) error {
-	added, err := gather([]string{bpf.RingsMap}, get)
+	added, err := gather(bpf.LayoutThreeMaps, get)
+	if err != nil {
+		return err
+	}
 	maps.Copy(s.raw, added)
-	return err
+	misses, err := mapArray[bpf.Misses](&s.own, s.raw, bpf.MissesMap)
+	if err != nil {
+		return err
+	}
+	s.misses = &Misses{table: &misses[0]}
+	return nil
 }
 
 // completed gives a set of layout 1's maps the rest of a layout's, or else closes it.
@@ -149,7 +165,7 @@ func assemble(get mapGetter) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{Shared: new(Shared), raw: raw, layout: 1}
+	s := &Set{Shared: new(Shared), raw: raw, layout: 1, misses: NewMisses()}
 	err = s.mapViews()
 	if err != nil {
 		s.Close()

@@ -50,6 +50,11 @@ func (f *FilterSet) LoadFilter() (*ebpf.Program, error) {
 
 // SetScope has the filter judge only what comes by some devices, for the addresses that a gate serves.
 func (f *FilterSet) SetScope(ifindexes []int, g *Gate) error {
+	return f.SetScopeWithout(ifindexes, g, nil)
+}
+
+// SetScopeWithout is SetScope, less some addresses.
+func (f *FilterSet) SetScopeWithout(ifindexes []int, g *Gate, left []netip.Addr) error {
 	devices := make(map[uint32]uint8)
 	for _, ifindex := range ifindexes {
 		devices[uint32(ifindex)] = 1
@@ -61,7 +66,12 @@ func (f *FilterSet) SetScope(ifindexes []int, g *Gate) error {
 	if len(ranges) == 0 {
 		ranges[bpf.Prefix{}] = 1
 	}
-	err := errors.Join(replaceEntries(f.scope[bpf.ServedDevicesMap], devices), replaceEntries(f.scope[bpf.ServedRangesMap], ranges))
+	for _, address := range left[:min(len(left), bpf.MaxAddresses-len(ranges))] {
+		ranges[prefixKey(netip.PrefixFrom(address, address.BitLen()))] = 0
+	}
+	_, err1 := replaceEntries(f.scope[bpf.ServedDevicesMap], devices)
+	_, err2 := replaceEntries(f.scope[bpf.ServedRangesMap], ranges)
+	err := errors.Join(err1, err2)
 	if err != nil {
 		return fmt.Errorf("updating the filter's devices and addresses: %w", err)
 	}

@@ -33,9 +33,11 @@ func (s *Set) InForce() (summary Summary, ok bool) {
 type Summary struct {
 	Allow, Deny int
 	// These are as in Policy.
-	RateLimit, RateLeak, RateKiss, MaxReplies float64
-	RateBurst, Prefix4, Prefix6               int
-	DropControl, XDPInterleaves               bool
+	RateLimit, RateLeak, RateKiss, MaxReplies, LeakLimit float64
+	RateBurst, Prefix4, Prefix6                          int
+	DropControl, XDPInterleaves                          bool
+	// SomeAddresses means that there are Addresses.
+	SomeAddresses bool
 }
 
 // Summary describes the gate.
@@ -47,6 +49,7 @@ func summarise(p *bpf.Policy) Summary {
 		Allow: int(p.AllowRules), Deny: int(p.DenyRules), Prefix4: length(p.Mask4) - 96, Prefix6: length(p.Mask6),
 		RateLimit: math.Float64frombits(p.RateLimit), MaxReplies: math.Float64frombits(p.MaxReplies),
 		DropControl: p.DropControl != 0, XDPInterleaves: p.XdpInterleaves != 0,
+		LeakLimit: math.Float64frombits(p.LeakLimit), SomeAddresses: p.SomeAddresses != 0,
 	}
 	if p.RateInterval != 0 {
 		fraction := func(of uint64) float64 { return math.Round(float64(of)/(1<<32)*1e6) / 1e6 }
@@ -64,20 +67,27 @@ func (s *Set) Allows(source netip.Addr) (allowed, ok bool) {
 	if p.RuleLevels == 0 {
 		return true, true
 	}
-	var tree *ebpf.Map
-	err := s.policy.raw[bpf.RulesMap].Lookup(uint32(p.Slot), &tree)
+	var table *ebpf.Map
+	err := s.policy.raw[bpf.RulesMap].Lookup(uint32(p.Slot), &table)
 	if err != nil {
 		return false, false
 	}
-	defer tree.Close()
-	slot := uint32(1)
-	for range p.RuleLevels {
-		var boundary bpf.Boundary
-		err := tree.Lookup(slot, &boundary)
-		if err != nil {
-			return false, false
+	defer table.Close()
+	err = withCells(table, func(cells rules.Cells) {
+		if s.layout == 2 {
+			allowed = cells.HeapAllows(p.RuleLevels, p.AllowFirst != 0, source)
+		} else {
+			allowed = cells.Allows(bpf.AccessRules, source)
 		}
-		slot = rules.Descend(slot, boundary, source)
+	})
+	return allowed, err == nil
+}
+
+// OwnedBy reports whether the policy has an Owner. known is false if it has none at all.
+func (s *Set) OwnedBy(owner string) (owned, known bool) {
+	p := s.currentPolicy()
+	if p == nil || p.Owner == 0 {
+		return false, false
 	}
-	return uint8(slot&1) != p.AllowFirst, true
+	return p.Owner == digestOf(owner), true
 }

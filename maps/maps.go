@@ -22,6 +22,7 @@ type Set struct {
 	clock    *bpf.Clock
 	nic      *bpf.NICClock
 	queues   []bpf.Queue
+	misses   *Misses
 	// policy is nil in layout 1.
 	policy  *policyMaps
 	stacked bool

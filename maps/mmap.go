@@ -13,7 +13,7 @@ import (
 
 // layout is any struct that an array map shares with Go's memory.
 type layout interface {
-	bpf.Settings | bpf.Policies | bpf.Clock | bpf.NICClock | bpf.Queue | bpf.PairSet | bpf.BucketSet | bpf.Census | bpf.Receipts | bpf.Boundary
+	bpf.Settings | bpf.Policies | bpf.Clock | bpf.NICClock | bpf.Queue | bpf.PairSet | bpf.BucketSet | bpf.Census | bpf.Receipts | bpf.Boundary | bpf.Misses
 }
 
 // mappings is memory to give back.

@@ -2,11 +2,16 @@ package maps
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
 	"math"
 	"math/bits"
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
+
+	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/protocol/ntp"
@@ -19,6 +24,8 @@ type Policy struct {
 	Port uint16
 	// DropControl drops modes 6 and 7 instead of passing them to the host.
 	DropControl bool
+	// ControlAllow has those whose modes 6 and 7 are passed all the same.
+	ControlAllow []netip.Prefix
 
 	// With no Allow prefix, everyone is allowed. The longest prefix wins, and
 	// of two equal ones Deny.
@@ -30,6 +37,8 @@ type Policy struct {
 	// RateLeak is the fraction of the excess that is answered all the same,
 	// and RateKiss the fraction that gets a kiss-o'-death.
 	RateLeak, RateKiss float64
+	// LeakLimit is how many of those replies one client may get in a second, or 0 for any number.
+	LeakLimit float64
 	// Prefix4 and Prefix6 are how many bits of an address make a client: 32 and 64 if 0.
 	Prefix4, Prefix6 int
 	// MaxReplies is requests a second for everyone together, or 0 for no cap.
@@ -56,15 +65,20 @@ type Policy struct {
 	// PTPPort, unless 0, is where the workers serve NTP over PTP, in PTPDomain.
 	PTPPort   uint16
 	PTPDomain uint8
+	// Owner, which may be empty, tells one server's attachments from another's.
+	Owner string
 }
 
 // Gate is a policy made ready for the program and for the Go responder.
 type Gate struct {
 	policy    bpf.Policy
 	port      uint16
-	rules     *rules.Table
+	rules     rules.Cells
 	keyIDs    []uint32
 	addresses []netip.Prefix
+	// table is the rules as a BPF map, once any interface has needed that. All of them share it.
+	mu    sync.Mutex
+	table *ebpf.Map
 }
 
 // Compile makes a gate.
@@ -79,17 +93,31 @@ func (p *Policy) Compile() *Gate {
 		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
 	c := &g.policy
-	g.rules = rules.Compile(p.Allow, p.Deny)
-	c.RuleLevels, c.AllowFirst = g.rules.Levels(), flag[uint8](g.rules.AllowFirst)
+	c.SomeAddresses, c.Owner = flag[uint8](len(p.Addresses) > 0), digestOf(p.Owner)
+	g.rules = rules.Compile(p.Allow, p.Deny, p.ControlAllow)
+	copy(c.TopRules[:], g.rules)
+	c.RuleLevels = flag[uint8](len(p.Allow)+len(p.Deny) > 0)
 	limit.SetRate(c, p.RateLimit, p.RateBurst, p.RateLeak, p.RateKiss)
+	limit.SetLeakLimit(c, p.LeakLimit)
 	limit.SetCap(c, p.MaxReplies)
 	c.Restricts = flag[uint8](c.RuleLevels != 0 || c.RateInterval != 0 || c.CapInterval != 0)
 	return g
 }
 
+func digestOf(owner string) uint64 {
+	if owner == "" {
+		return 0
+	}
+	sum := sha256.Sum256([]byte(owner))
+	return binary.BigEndian.Uint64(sum[:])
+}
+
 func mask(length int) bpf.Address {
 	return addressKey(netip.AddrFrom16([16]byte(net.CIDRMask(length, 128))))
 }
+
+// Port returns the UDP port that is served.
+func (g *Gate) Port() uint16 { return g.port }
 
 // MinPoll returns the poll interval that keeps a client within the rate limit.
 func (g *Gate) MinPoll() int8 { return g.policy.MinPoll }
@@ -105,8 +133,15 @@ func (g *Gate) Serves(address netip.Addr) bool {
 	return len(g.addresses) == 0 || slices.ContainsFunc(g.addresses, func(p netip.Prefix) bool { return p.Contains(address) })
 }
 
+// Names reports whether the policy picks an address out, and does not just serve it with all the others.
+func (g *Gate) Names(address netip.Addr) bool {
+	return slices.ContainsFunc(g.addresses, func(p netip.Prefix) bool { return p.Bits() > 0 && p.Contains(address) })
+}
+
 // Allows reports whether the access rules let an address in.
-func (g *Gate) Allows(source netip.Addr) bool { return g.rules == nil || g.rules.Allows(source) }
+func (g *Gate) Allows(source netip.Addr) bool {
+	return g.policy.RuleLevels == 0 || g.rules.Allows(bpf.AccessRules, source)
+}
 
 // Rule returns the prefix that decides for an address, which is not valid if there is none, and the verdict.
 func (p *Policy) Rule(source netip.Addr) (prefix netip.Prefix, allow bool) {

@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/maps/internal/rules"
 )
 
 // policyMaps is where a program finds its policy.
@@ -54,11 +55,11 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 	}
 	policy := g.policy
 	policy.Slot = uint8(slot)
-	tree, err := ruleTable(spec.Maps[bpf.RulesMap].InnerMap, g, &policy)
+	table, err := g.ruleTable(spec.Maps[bpf.RulesMap].InnerMap)
 	if err != nil {
 		return 0, fmt.Errorf("writing the access rules: %w", err)
 	}
-	defer tree.Close()
+	defer table.Close()
 	keys, err := keyTable(spec.Maps[bpf.KeyIDsMap].InnerMap, g)
 	if err != nil {
 		return 0, fmt.Errorf("writing the key IDs: %w", err)
@@ -71,7 +72,7 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("storing the policy: %w", err)
 	}
-	err = errors.Join(p.raw[bpf.RulesMap].Put(slot, tree), p.raw[bpf.KeyIDsMap].Put(slot, keys))
+	err = errors.Join(p.raw[bpf.RulesMap].Put(slot, table), p.raw[bpf.KeyIDsMap].Put(slot, keys))
 	if err != nil {
 		return 0, fmt.Errorf("storing the policy: %w", err)
 	}
@@ -83,25 +84,44 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 // again, so that a packet which is using it can finish.
 func (p *policyMaps) commit(slot uint32) { atomic.StoreUint64(&p.policies.Current, uint64(slot)) }
 
-// ruleTable lays a gate's rules out in a new map, and their top levels in a policy.
-func ruleTable(spec *ebpf.MapSpec, g *Gate, policy *bpf.Policy) (*ebpf.Map, error) {
-	spec.MaxEntries = 1 << policy.RuleLevels
+// ruleTable returns the gate's rules as a map, which the caller closes.
+func (g *Gate) ruleTable(spec *ebpf.MapSpec) (*ebpf.Map, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.table != nil {
+		return g.table.Clone()
+	}
+	spec.MaxEntries = uint32(max(len(g.rules), 1))
 	table, err := ebpf.NewMap(spec)
 	if err != nil {
 		return nil, err
 	}
-	var views mappings
-	defer views.unmap()
-	heap, err := mapArray[bpf.Boundary](&views, map[string]*ebpf.Map{bpf.RulesMap: table}, bpf.RulesMap)
+	err = withCells(table, func(cells rules.Cells) { copy(cells, g.rules) })
 	if err != nil {
 		table.Close()
 		return nil, err
 	}
-	if policy.RuleLevels > 0 {
-		g.rules.LayOut(heap)
+	g.table = table
+	return table.Clone()
+}
+
+func withCells(table *ebpf.Map, use func(rules.Cells)) error {
+	var views mappings
+	defer views.unmap()
+	cells, err := mapArray[bpf.Boundary](&views, map[string]*ebpf.Map{bpf.RulesMap: table}, bpf.RulesMap)
+	if err == nil {
+		use(cells)
 	}
-	copy(policy.TopRules[:], heap)
-	return table, nil
+	return err
+}
+
+// Release lets the kernel free the gate's rules once no program uses them, and not at some later
+// garbage collection. The gate can still be used.
+func (g *Gate) Release() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.table.Close()
+	g.table = nil
 }
 
 func keyTable(spec *ebpf.MapSpec, g *Gate) (*ebpf.Map, error) {
@@ -124,8 +144,8 @@ func keyTable(spec *ebpf.MapSpec, g *Gate) (*ebpf.Map, error) {
 // commit then puts it in force, whole, between two packets. Only the process
 // that holds the interface may call it, and with one policy at a time.
 func (s *Set) StagePolicy(g *Gate) (commit func(), err error) {
-	if s.policy == nil {
-		return nil, errLayoutOne
+	if s.layout < bpf.LayoutVersion {
+		return nil, fmt.Errorf("the maps have layout %d, whose program cannot take this policy; migrate them first", s.layout)
 	}
 	slot, err := s.policy.stage(g)
 	if err != nil {
@@ -135,6 +155,7 @@ func (s *Set) StagePolicy(g *Gate) (commit func(), err error) {
 	return func() {
 		s.policy.commit(slot)
 		s.Loaded(g)
+		s.misses.Forget()
 	}, nil
 }
 

@@ -41,6 +41,12 @@ func (s *Server) SetGate(gate *maps.Gate) { s.state.SetGate(gate) }
 // SetSecrets makes every loop authenticate with new secrets.
 func (s *Server) SetSecrets(secrets Secrets) { s.state.SetSecrets(serving.Secrets(secrets)) }
 
+// Arrival is an interface, and a VLAN on it.
+type Arrival = serving.Arrival
+
+// SetVRFs gives the index of the VRF for each arrival that is in one. Routed replies, and the socket's, leave by that.
+func (s *Server) SetVRFs(vrfs map[Arrival]uint32) { s.state.SetVRFs(vrfs) }
+
 // SetScreened does nothing.
 //
 // Deprecated: XDP itself tells the socket which requests it has judged, in the tables that they share.

@@ -38,6 +38,9 @@ func (s *Socket) Close() { s.inner.Close() }
 // Counters returns what the socket has counted.
 func (s *Socket) Counters() *bpf.Counters { return s.inner.Counters() }
 
+// Misses returns the requests that have lately got no time from the socket.
+func (s *Socket) Misses() *maps.Misses { return s.inner.Misses }
+
 // Associations is whom a socket speaks to unasked, and which groups it listens to.
 type Associations struct {
 	Peers, Broadcasts               []Target

@@ -40,7 +40,7 @@ will not serve). The exit code is 1 if any is blocked.`,
 			return err
 		}),
 	}
-	config.AddFlags(cmd.Flags(), "interface", "pin-dir", "xdp-mode", "port", "source", "zero-copy", "address", "reply-path", "ptp-port", "timestamps")
+	config.AddFlags(cmd.Flags(), "interface", "pin-dir", "xdp-mode", "port", "source", "zero-copy", "address", "reply-path", "ptp-port", "timestamps", "metrics")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }

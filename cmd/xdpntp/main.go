@@ -41,16 +41,20 @@ func usageError(err error) error {
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := rootCommand().ExecuteContext(ctx)
+	cmd, err := rootCommand().ExecuteContextC(ctx)
 	stop()
-	if err == nil {
-		return
+	if err != nil {
+		fmt.Fprintln(cmd.ErrOrStderr(), "xdpntp:", text.Line(text.Short(err.Error(), 2000)))
 	}
-	fmt.Fprintln(os.Stderr, "xdpntp:", text.Line(text.Short(err.Error(), 2000)))
+	if log, isQueued := cmd.ErrOrStderr().(*logQueue); isQueued {
+		log.flush()
+	}
 	if exit, ok := errors.AsType[exitError](err); ok {
 		os.Exit(exit.code)
 	}
-	os.Exit(exitFailure)
+	if err != nil {
+		os.Exit(exitFailure)
+	}
 }
 
 // buildCommands are there only in a build that makes part of a release.

@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/protocol/client"
 )
@@ -111,7 +114,20 @@ func (q *query) run(cmd *cobra.Command, host string) error {
 	if synchronised {
 		return nil
 	}
+	if q.nts && errors.Is(failure, client.ErrTimeout) && isThisHost(name) {
+		return fmt.Errorf("%w; a request from the server itself never meets XDP, so if a time daemon has the port, "+
+			"that gets it, and cannot open xdpntp's cookies; ask from another host", failure)
+	}
 	return failure
+}
+
+func isThisHost(server string) bool {
+	address, err := netip.ParseAddrPort(server)
+	if err != nil {
+		return false
+	}
+	routes, err := netlink.RouteGet(address.Addr().AsSlice())
+	return err == nil && len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL
 }
 
 // maxPoll is the longest interval that a server may ask of us, as a power of two seconds.

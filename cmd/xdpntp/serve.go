@@ -2,6 +2,8 @@ package main
 
 import (
 	"log/slog"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -26,6 +28,8 @@ Every flag is also a key of the --config file, which SIGHUP reads again.`,
   xdpntp serve --xdp-mode off --port 1123 --source local`,
 		Args: noArgs,
 		RunE: withInterfaces(func(cmd *cobra.Command, c *config.Config) error {
+			signal.Ignore(syscall.SIGPIPE) // the log's reader may go
+			cmd.SetErr(newLogQueue(cmd.ErrOrStderr()))
 			return daemon.Serve(cmd.Context(), c, config.NewLoader(cmd.Flags()), newLogger(cmd, slog.LevelInfo))
 		}),
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"xdpntp/internal/config"
+	"xdpntp/internal/daemon"
 	"xdpntp/internal/report/status"
 )
 
@@ -21,7 +22,7 @@ with or without a daemon. The rest comes from the daemon, if one answers at --me
 		Example: "  xdpntp status\n  xdpntp status --json",
 		Args:    noArgs,
 		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {
-			report, err := status.Gather(cmd.Context(), c.PinDir, c.Metrics)
+			report, err := status.Gather(cmd.Context(), status.Where{Server: daemon.ServerOf(c), PinDir: c.PinDir, Daemon: c.Metrics})
 			if err != nil {
 				return err
 			}

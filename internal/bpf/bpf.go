@@ -11,7 +11,7 @@ import (
 )
 
 // `make generate` runs this with the compiler and flags set.
-//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type hook -type policy -type boundary -type clock_state -type clock_span -type nic_state -type counters -type local -type sample xdp ../../bpf/xdp.c
+//go:generate go tool bpf2go -target bpfel -tags linux -output-stem xdp -type constant -type reason -type event -type hook -type policy -type boundary -type clock_state -type clock_span -type nic_state -type counters -type local -type sample -type miss xdp ../../bpf/xdp.c
 //go:generate go tool bpf2go -target bpfel -tags linux -output-stem tc -no-global-types tc ../../bpf/tc.c
 
 // Spec returns the maps, the program for XDP and the filter, ready to be loaded.
@@ -36,6 +36,8 @@ const (
 	TunnelVariable   = tcVarOnTunnel
 	IPsecVariable    = tcVarKernelHasIpsec
 	RingsMap         = xdpMapRings
+	MissesMap        = xdpMapMisses
+	VLANAddressesMap = xdpMapVlanAddresses
 	FilterProgram    = xdpProgXdpntpFilter
 	ReceiptsMap      = xdpMapReceipts
 	ServedDevicesMap = xdpMapServedDevices
@@ -62,8 +64,11 @@ var StateMaps = []string{
 	IdentityMap, SettingsMap, ClockMap, NICClockMap, AddressesMap, QueuesMap, SocketsMap, CountersMap, PairsMap, BucketsMap, CensusMap,
 }
 
-// PolicyMaps are pinned too. Layout 1 lacks them, and ReceiptsMap. Layout 2 lacks only RingsMap.
+// PolicyMaps are pinned too. Layout 1 lacks them, and ReceiptsMap. Layout 2 has another format for its rules.
 var PolicyMaps = []string{PoliciesMap, RulesMap, KeyIDsMap}
+
+// LayoutThreeMaps are the pinned maps that earlier layouts lack.
+var LayoutThreeMaps = []string{RingsMap, MissesMap, VLANAddressesMap}
 
 // The structs of bpf/layout.h.
 //
@@ -76,6 +81,9 @@ type (
 	Census       = xdpCensus
 	CPU          = xdpCpu
 	Local        = xdpLocal
+	Miss         = xdpMiss
+	Misses       = xdpMisses
+	VLANAddress  = xdpVlanAddress
 	Policy       = xdpPolicy
 	Policies     = xdpPolicies
 	TableShape   = xdpTableShape
@@ -125,7 +133,14 @@ const (
 	PolicyTurns     = uint32(xdpConstantPOLICY_TURNS)
 	IdlePolicy      = uint32(xdpConstantIDLE_POLICY)
 	NoPort          = uint32(xdpConstantNO_PORT)
-	TopRuleLevels   = uint8(xdpConstantTOP_RULE_LEVELS)
+	AccessRules     = int(xdpConstantACCESS_RULES)
+	ControlRules    = int(xdpConstantCONTROL_RULES)
+	MissSlots       = uint64(xdpConstantMISS_SLOTS)
+	MaxMissCount    = uint16(xdpConstantMAX_MISS_COUNT)
+	MissMemoryS     = int(xdpConstantMISS_MEMORY_S)
+	VLANServiceTag  = uint32(xdpConstantVLAN_SERVICE_TAG)
+	AnyVLAN         = uint32(xdpConstantANY_VLAN)
+	LastReply       = int(xdpConstantLAST_REPLY)
 	ReceiptBits     = uint64(xdpConstantRECEIPT_BITS)
 	ReceiptExcess   = uint64(xdpConstantRECEIPT_EXCESS)
 	ReceiptTickBits = uint64(xdpConstantRECEIPT_TICK_BITS)

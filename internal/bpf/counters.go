@@ -131,7 +131,8 @@ func (c *Counters) Add(other *Counters) {
 	}
 	add(c.Passed[:], other.Passed[:])
 	add(c.Dropped[:], other.Dropped[:])
-	add(c.Events[:], other.Events[:])
+	add(c.Events[:LastReply], other.Events[:LastReply])
+	c.Events[LastReply] = max(c.Events[LastReply], atomic.LoadUint64(&other.Events[LastReply]))
 	add(c.Arrivals[:], other.Arrivals[:])
 }
 

@@ -24,6 +24,7 @@ const (
 	tcMapFrameCopy      = "frame_copy"
 	tcMapIdentity       = "identity"
 	tcMapKeyIds         = "key_ids"
+	tcMapMisses         = "misses"
 	tcMapNicClock       = "nic_clock"
 	tcMapPairs          = "pairs"
 	tcMapPolicies       = "policies"
@@ -33,6 +34,7 @@ const (
 	tcMapRules          = "rules"
 	tcMapSettings       = "settings"
 	tcMapSockets        = "sockets"
+	tcMapVlanAddresses  = "vlan_addresses"
 	tcProgNtpRelay      = "ntp_relay"
 	tcProgXdpntpTc      = "xdpntp_tc"
 	tcVarKernelHasIpsec = "kernel_has_ipsec"
@@ -90,23 +92,25 @@ type tcProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcMapSpecs struct {
-	Addresses *ebpf.MapSpec `ebpf:"addresses"`
-	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
-	Census    *ebpf.MapSpec `ebpf:"census"`
-	Clock     *ebpf.MapSpec `ebpf:"clock"`
-	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
-	FrameCopy *ebpf.MapSpec `ebpf:"frame_copy"`
-	Identity  *ebpf.MapSpec `ebpf:"identity"`
-	KeyIds    *ebpf.MapSpec `ebpf:"key_ids"`
-	NicClock  *ebpf.MapSpec `ebpf:"nic_clock"`
-	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
-	Policies  *ebpf.MapSpec `ebpf:"policies"`
-	Queues    *ebpf.MapSpec `ebpf:"queues"`
-	Receipts  *ebpf.MapSpec `ebpf:"receipts"`
-	Rings     *ebpf.MapSpec `ebpf:"rings"`
-	Rules     *ebpf.MapSpec `ebpf:"rules"`
-	Settings  *ebpf.MapSpec `ebpf:"settings"`
-	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
+	Addresses     *ebpf.MapSpec `ebpf:"addresses"`
+	Buckets       *ebpf.MapSpec `ebpf:"buckets"`
+	Census        *ebpf.MapSpec `ebpf:"census"`
+	Clock         *ebpf.MapSpec `ebpf:"clock"`
+	Cpus          *ebpf.MapSpec `ebpf:"cpus"`
+	FrameCopy     *ebpf.MapSpec `ebpf:"frame_copy"`
+	Identity      *ebpf.MapSpec `ebpf:"identity"`
+	KeyIds        *ebpf.MapSpec `ebpf:"key_ids"`
+	Misses        *ebpf.MapSpec `ebpf:"misses"`
+	NicClock      *ebpf.MapSpec `ebpf:"nic_clock"`
+	Pairs         *ebpf.MapSpec `ebpf:"pairs"`
+	Policies      *ebpf.MapSpec `ebpf:"policies"`
+	Queues        *ebpf.MapSpec `ebpf:"queues"`
+	Receipts      *ebpf.MapSpec `ebpf:"receipts"`
+	Rings         *ebpf.MapSpec `ebpf:"rings"`
+	Rules         *ebpf.MapSpec `ebpf:"rules"`
+	Settings      *ebpf.MapSpec `ebpf:"settings"`
+	Sockets       *ebpf.MapSpec `ebpf:"sockets"`
+	VlanAddresses *ebpf.MapSpec `ebpf:"vlan_addresses"`
 }
 
 // tcVariableSpecs contains global variables before they are loaded into the kernel.
@@ -138,23 +142,25 @@ func (o *tcObjects) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcMaps struct {
-	Addresses *ebpf.Map `ebpf:"addresses"`
-	Buckets   *ebpf.Map `ebpf:"buckets"`
-	Census    *ebpf.Map `ebpf:"census"`
-	Clock     *ebpf.Map `ebpf:"clock"`
-	Cpus      *ebpf.Map `ebpf:"cpus"`
-	FrameCopy *ebpf.Map `ebpf:"frame_copy"`
-	Identity  *ebpf.Map `ebpf:"identity"`
-	KeyIds    *ebpf.Map `ebpf:"key_ids"`
-	NicClock  *ebpf.Map `ebpf:"nic_clock"`
-	Pairs     *ebpf.Map `ebpf:"pairs"`
-	Policies  *ebpf.Map `ebpf:"policies"`
-	Queues    *ebpf.Map `ebpf:"queues"`
-	Receipts  *ebpf.Map `ebpf:"receipts"`
-	Rings     *ebpf.Map `ebpf:"rings"`
-	Rules     *ebpf.Map `ebpf:"rules"`
-	Settings  *ebpf.Map `ebpf:"settings"`
-	Sockets   *ebpf.Map `ebpf:"sockets"`
+	Addresses     *ebpf.Map `ebpf:"addresses"`
+	Buckets       *ebpf.Map `ebpf:"buckets"`
+	Census        *ebpf.Map `ebpf:"census"`
+	Clock         *ebpf.Map `ebpf:"clock"`
+	Cpus          *ebpf.Map `ebpf:"cpus"`
+	FrameCopy     *ebpf.Map `ebpf:"frame_copy"`
+	Identity      *ebpf.Map `ebpf:"identity"`
+	KeyIds        *ebpf.Map `ebpf:"key_ids"`
+	Misses        *ebpf.Map `ebpf:"misses"`
+	NicClock      *ebpf.Map `ebpf:"nic_clock"`
+	Pairs         *ebpf.Map `ebpf:"pairs"`
+	Policies      *ebpf.Map `ebpf:"policies"`
+	Queues        *ebpf.Map `ebpf:"queues"`
+	Receipts      *ebpf.Map `ebpf:"receipts"`
+	Rings         *ebpf.Map `ebpf:"rings"`
+	Rules         *ebpf.Map `ebpf:"rules"`
+	Settings      *ebpf.Map `ebpf:"settings"`
+	Sockets       *ebpf.Map `ebpf:"sockets"`
+	VlanAddresses *ebpf.Map `ebpf:"vlan_addresses"`
 }
 
 func (m *tcMaps) Close() error {
@@ -167,6 +173,7 @@ func (m *tcMaps) Close() error {
 		m.FrameCopy,
 		m.Identity,
 		m.KeyIds,
+		m.Misses,
 		m.NicClock,
 		m.Pairs,
 		m.Policies,
@@ -176,6 +183,7 @@ func (m *tcMaps) Close() error {
 		m.Rules,
 		m.Settings,
 		m.Sockets,
+		m.VlanAddresses,
 	)
 }
 

@@ -100,6 +100,7 @@ const (
 	xdpConstantMAX_ADDRESSES           xdpConstant = 16384
 	xdpConstantCLOCK_SLOTS             xdpConstant = 16
 	xdpConstantCOUNTER_SLOTS           xdpConstant = 32
+	xdpConstantLAST_REPLY              xdpConstant = 31
 	xdpConstantMARK_RECEIVE            xdpConstant = 1
 	xdpConstantMARK_SAVED              xdpConstant = 2
 	xdpConstantMARK_BITS               xdpConstant = 2
@@ -124,8 +125,14 @@ const (
 	xdpConstantIDLE_POLICY             xdpConstant = 2
 	xdpConstantPOLICY_SLOTS            xdpConstant = 4
 	xdpConstantNO_PORT                 xdpConstant = 65536
-	xdpConstantTOP_RULE_LEVELS         xdpConstant = 6
-	xdpConstantMAX_RULE_LEVELS         xdpConstant = 28
+	xdpConstantACCESS_RULES            xdpConstant = 0
+	xdpConstantCONTROL_RULES           xdpConstant = 2
+	xdpConstantNEAR_RULE_CELLS         xdpConstant = 64
+	xdpConstantMISS_SLOTS              xdpConstant = 512
+	xdpConstantMAX_MISS_COUNT          xdpConstant = 16
+	xdpConstantMISS_MEMORY_S           xdpConstant = 10
+	xdpConstantVLAN_SERVICE_TAG        xdpConstant = 4096
+	xdpConstantANY_VLAN                xdpConstant = 32768
 	xdpConstantRECEIPT_BITS            xdpConstant = 16
 	xdpConstantRECEIPT_EXCESS          xdpConstant = 32768
 	xdpConstantRECEIPT_TICK_BITS       xdpConstant = 30
@@ -239,6 +246,20 @@ type xdpLocal struct {
 	Broadcast uint32
 }
 
+type xdpMiss struct {
+	_       structs.HostLayout
+	TaiNs   uint64
+	Address xdpAddress
+	Vlan    uint32
+	Reason  uint16
+	Count   uint16
+}
+
+type xdpMisses struct {
+	_       structs.HostLayout
+	Clients [512]xdpMiss
+}
+
 type xdpNicClock struct {
 	_          structs.HostLayout
 	Generation uint64
@@ -304,7 +325,14 @@ type xdpPolicy struct {
 	MaxReplies     uint64
 	PtpPort        uint16
 	PtpDomain      uint8
-	Unused2        [61]uint8
+	SomeAddresses  uint8
+	Unused2        [4]uint8
+	LeakInterval   uint64
+	LeakCredit     uint64
+	LongestDebt    uint64
+	Owner          uint64
+	LeakLimit      uint64
+	Unused3        [16]uint8
 	TopRules       [64]xdpBoundary
 }
 
@@ -397,6 +425,12 @@ type xdpTableShape struct {
 	ServerId    [16]uint8
 }
 
+type xdpVlanAddress struct {
+	_       structs.HostLayout
+	Address xdpAddress
+	Vlan    uint64
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -409,6 +443,7 @@ const (
 	xdpMapFrameCopy      = "frame_copy"
 	xdpMapIdentity       = "identity"
 	xdpMapKeyIds         = "key_ids"
+	xdpMapMisses         = "misses"
 	xdpMapNicClock       = "nic_clock"
 	xdpMapPairs          = "pairs"
 	xdpMapPolicies       = "policies"
@@ -420,6 +455,7 @@ const (
 	xdpMapServedRanges   = "served_ranges"
 	xdpMapSettings       = "settings"
 	xdpMapSockets        = "sockets"
+	xdpMapVlanAddresses  = "vlan_addresses"
 	xdpProgXdpntp        = "xdpntp"
 	xdpProgXdpntpBound   = "xdpntp_bound"
 	xdpProgXdpntpFilter  = "xdpntp_filter"
@@ -490,6 +526,7 @@ type xdpMapSpecs struct {
 	FrameCopy     *ebpf.MapSpec `ebpf:"frame_copy"`
 	Identity      *ebpf.MapSpec `ebpf:"identity"`
 	KeyIds        *ebpf.MapSpec `ebpf:"key_ids"`
+	Misses        *ebpf.MapSpec `ebpf:"misses"`
 	NicClock      *ebpf.MapSpec `ebpf:"nic_clock"`
 	Pairs         *ebpf.MapSpec `ebpf:"pairs"`
 	Policies      *ebpf.MapSpec `ebpf:"policies"`
@@ -501,6 +538,7 @@ type xdpMapSpecs struct {
 	ServedRanges  *ebpf.MapSpec `ebpf:"served_ranges"`
 	Settings      *ebpf.MapSpec `ebpf:"settings"`
 	Sockets       *ebpf.MapSpec `ebpf:"sockets"`
+	VlanAddresses *ebpf.MapSpec `ebpf:"vlan_addresses"`
 }
 
 // xdpVariableSpecs contains global variables before they are loaded into the kernel.
@@ -543,6 +581,7 @@ type xdpMaps struct {
 	FrameCopy     *ebpf.Map `ebpf:"frame_copy"`
 	Identity      *ebpf.Map `ebpf:"identity"`
 	KeyIds        *ebpf.Map `ebpf:"key_ids"`
+	Misses        *ebpf.Map `ebpf:"misses"`
 	NicClock      *ebpf.Map `ebpf:"nic_clock"`
 	Pairs         *ebpf.Map `ebpf:"pairs"`
 	Policies      *ebpf.Map `ebpf:"policies"`
@@ -554,6 +593,7 @@ type xdpMaps struct {
 	ServedRanges  *ebpf.Map `ebpf:"served_ranges"`
 	Settings      *ebpf.Map `ebpf:"settings"`
 	Sockets       *ebpf.Map `ebpf:"sockets"`
+	VlanAddresses *ebpf.Map `ebpf:"vlan_addresses"`
 }
 
 func (m *xdpMaps) Close() error {
@@ -566,6 +606,7 @@ func (m *xdpMaps) Close() error {
 		m.FrameCopy,
 		m.Identity,
 		m.KeyIds,
+		m.Misses,
 		m.NicClock,
 		m.Pairs,
 		m.Policies,
@@ -577,6 +618,7 @@ func (m *xdpMaps) Close() error {
 		m.ServedRanges,
 		m.Settings,
 		m.Sockets,
+		m.VlanAddresses,
 	)
 }
 

@@ -31,6 +31,10 @@ const (
 type Config struct {
 	// File is where the settings came from, if not from flags alone.
 	File string
+	// Warnings are about what was read, and is not likely to be what was meant.
+	Warnings []string
+	// Overridden names the file's keys that a flag sets otherwise.
+	Overridden []string
 
 	Interfaces    []string
 	InterfaceWait time.Duration
@@ -60,7 +64,8 @@ type Config struct {
 	NTSCerts, NTSKeys, NTSAEADs []string
 	NTSPoolTokens               string
 	NTSLimits                   nts.Limits
-	NTSPort                     uint16
+	NTSPort, NTSNTPPort         uint16
+	NTSNTPServer                string
 	NTSRotate                   time.Duration
 
 	Timestamps                     string
@@ -80,9 +85,10 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.ReplyPath, "reply-path", ReplyByArrival, "`WAY` that replies leave: arrival, or route to follow the host's routes, which is slower")
 	f.IntVar(&c.DSCP, "dscp", 0, "put this DSCP `VALUE` in every NTP packet that is sent")
 	f.StringVar(&c.Source, "source", "auto", "`SOURCE` of time: auto, chrony[:ADDR], ntp:HOST:PORT, kernel or local[:STRATUM]")
-	durationVar(f, &c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
+	DurationVar(f, &c.Holdover, "holdover", time.Hour, "how long to serve without hearing from the source")
 	f.StringVar(&c.ConfirmSteps, "confirm-steps", clock.ConfirmAuto, "`SERVER` to ask whether a step of the clock was right: auto for the time daemon's own, HOST[:PORT], or off")
 	f.BoolVar(&c.DropControl, "drop-control", false, "drop modes 6 and 7 (ntpq, ntpdc) instead of passing them to the host")
+	f.Var((*prefixes)(&c.ControlAllow), "control-allow", "pass modes 6 and 7 from this `CIDR` in spite of --drop-control; repeat for several")
 	f.BoolVar(&c.NTPv5, "ntpv5", true, "answer NTPv5, in the format of "+ntp.Draft+" and -08")
 	f.StringVar(&c.Interleaved, "interleaved", "auto", "`WHO` answers interleaved requests: auto for a worker while one is free, or xdp, which is faster and has no timestamp from the card")
 	f.IntVar(&c.Pairs, "pairs", 1<<21, "room for `N` interleaved timestamp pairs, of 8 bytes each")
@@ -94,6 +100,7 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 	f.Float64Var(&c.RateLimit, "rate-limit", 0, "answer `N` requests a second from each client, such as 0.5; 0 is no limit")
 	f.IntVar(&c.RateBurst, "rate-burst", 16, "let a client send `N` requests at once")
 	f.Float64Var(&c.RateLeak, "rate-leak", 0.25, "answer this `FRACTION` of a client's excess all the same")
+	f.Float64Var(&c.LeakLimit, "rate-leak-limit", 0, "send one client up to `N` replies and kisses a second for its excess; 0 is any number")
 	f.Float64Var(&c.RateKiss, "rate-kod", 0, "send a kiss-o'-death for this `FRACTION` of a client's excess")
 	f.IntVar(&c.Prefix4, "rate-prefix4", 32, "count IPv4 addresses that share so many `BITS` as one client")
 	f.IntVar(&c.Prefix6, "rate-prefix6", 64, "count IPv6 addresses that share so many `BITS` as one client")
@@ -105,21 +112,21 @@ func (c *Config) programFlags(f *pflag.FlagSet) {
 func (c *Config) flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("", pflag.ContinueOnError)
 	c.programFlags(f)
-	durationVar(f, &c.InterfaceWait, "interface-wait", 5*time.Second, "how long to wait at start if none of the interfaces exists yet")
+	DurationVar(f, &c.InterfaceWait, "interface-wait", 5*time.Second, "how long to wait at start if none of the interfaces exists yet")
 	f.StringVar(&c.Metrics, "metrics", "127.0.0.1:9769", "`ADDR` of the HTTP server for /metrics, /healthz and /status, or off")
 	f.BoolVar(&c.Socket, "socket", true, "open the UDP port if it is free; --socket=false leaves it for a daemon that starts later")
-	durationVar(f, &c.SocketWait, "socket-wait", 0, "how long to wait at start for the time daemon to open the UDP port, before taking it")
+	DurationVar(f, &c.SocketWait, "socket-wait", 0, "how long to wait at start for the time daemon to open the UDP port, before taking it")
 	f.BoolVar(&c.Persist, "persist", false, "leave the program attached on exit, as attach does, so that a restart drops nothing")
 	f.StringVar(&c.User, "user", "", "run as this `USER` once set up")
 	f.StringVar(&c.Timestamps, "timestamps", "auto", "`KIND` of timestamps: auto, hardware or software")
 	f.BoolVar(&c.ZeroCopy, "zero-copy", false, "bind the workers' AF_XDP sockets in zero-copy mode, where that is safe")
-	durationVar(f, &c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
-	durationVar(f, &c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
+	DurationVar(f, &c.RXCompensation, "rx-compensation", 0, "delay from the wire to a hardware receive timestamp")
+	DurationVar(f, &c.TXCompensation, "tx-compensation", 0, "delay from a hardware transmit timestamp to the wire")
 
 	f.Var(&targets{list: &c.Peers, options: "[,interleaved][,key=ID]"}, "peer", "keep a symmetric association with `ADDR`[,interleaved][,key=ID]; repeat for several")
-	durationVar(f, &c.PeerInterval, "peer-interval", 64*time.Second, "time between packets to a peer")
+	DurationVar(f, &c.PeerInterval, "peer-interval", 64*time.Second, "time between packets to a peer")
 	f.Var(&targets{list: &c.Broadcasts, options: "[,key=ID]"}, "broadcast", "send broadcasts to `ADDR`[,key=ID], a group or a broadcast address; repeat for several")
-	durationVar(f, &c.BroadcastInterval, "broadcast-interval", 64*time.Second, "time between broadcasts")
+	DurationVar(f, &c.BroadcastInterval, "broadcast-interval", 64*time.Second, "time between broadcasts")
 	f.IntVar(&c.BroadcastTTL, "broadcast-ttl", 1, "let broadcasts to a group go so many `HOPS`")
 	f.Var(&targets{list: &c.Manycast}, "manycast", "answer requests to this `GROUP` or broadcast address; repeat for several")
 
@@ -132,9 +139,18 @@ func (c *Config) flags() *pflag.FlagSet {
 	f.IntVar(&c.NTSLimits.ClientConnections, "nts-client-connections", 64, "keep up to `N` of them for one IPv4 address or IPv6 /64")
 	f.IntVar(&c.NTSLimits.Handshakes, "nts-handshakes", 500, "make up to `N` TLS handshakes a second")
 	f.Uint16Var(&c.NTSPort, "nts-port", nts.Port, "TCP `PORT` of NTS key establishment")
-	durationVar(f, &c.NTSRotate, "nts-rotate", 24*time.Hour, "time between NTS cookie keys; a cookie outlives seven")
+	f.StringVar(&c.NTSNTPServer, "nts-ntp-server", "", "send NTS clients to this `HOST` for NTP, and not to the one that they asked for keys")
+	f.Uint16Var(&c.NTSNTPPort, "nts-ntp-port", 0, "send NTS clients to this UDP `PORT`; 0 is --port")
+	DurationVar(f, &c.NTSRotate, "nts-rotate", 24*time.Hour, "time between NTS cookie keys; a cookie outlives seven")
 	f.StringVar(&c.StateDir, "state-dir", "/var/lib/xdpntp", "`DIRECTORY` for the NTS cookie keys")
 	return f
+}
+
+// OwnPolicy returns the policy, marked as this file's.
+func (c *Config) OwnPolicy() *maps.Policy {
+	policy := c.Policy
+	policy.Owner = c.File
+	return &policy
 }
 
 // MetricsEnabled reports whether there is to be an HTTP server.

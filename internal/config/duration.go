@@ -12,7 +12,8 @@ import (
 // duration is a flag that takes Go's units, and the longer ones that systemd has.
 type duration time.Duration
 
-func durationVar(f *pflag.FlagSet, d *time.Duration, name string, value time.Duration, usage string) {
+// DurationVar defines such a flag.
+func DurationVar(f *pflag.FlagSet, d *time.Duration, name string, value time.Duration, usage string) {
 	*d = value
 	f.Var((*duration)(d), name, usage)
 }

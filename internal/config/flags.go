@@ -3,16 +3,18 @@ package config
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/spf13/pflag"
 
 	"xdpntp/internal/text"
 )
 
-const fileFlag = "config"
+const fileFlag, defaultFlag = "config", "default"
 
 // AddFlags gives a command --config and the named settings, or all if none is named.
 func AddFlags(to *pflag.FlagSet, names ...string) {
@@ -20,6 +22,7 @@ func AddFlags(to *pflag.FlagSet, names ...string) {
 	all := new(Config).flags()
 	if len(names) == 0 {
 		to.AddFlagSet(all)
+		to.StringArray(defaultFlag, nil, "give a setting another default, as `KEY=VALUE`, which the file and the flags override; repeat for several")
 	}
 	for _, name := range names {
 		to.AddFlag(all.Lookup(name))
@@ -88,10 +91,47 @@ func resolve(directory, path string) string {
 	return filepath.Join(directory, path)
 }
 
+func setDefaults(settings, command *pflag.FlagSet) error {
+	defaults, _ := command.GetStringArray(defaultFlag) // not every command has the flag
+	for _, pair := range defaults {
+		key, value, _ := strings.Cut(pair, "=")
+		setting := settings.Lookup(key)
+		if setting == nil {
+			return fmt.Errorf("--default: there is no setting %q; use KEY=VALUE", key)
+		}
+		err := setting.Value.Set(value)
+		if err != nil {
+			return fmt.Errorf("--default %s: %w", key, err)
+		}
+	}
+	return nil
+}
+
+// LoadLocation reads only the interfaces and the pin directory, and of a file that is broken only as much as can
+// be read. A server must be stoppable whatever has become of its files. problem is what was in the way.
+func LoadLocation(command *pflag.FlagSet) (c *Config, problem error) {
+	path, _ := command.GetString(fileFlag) // AddFlags has defined it
+	directory, _ := os.Getwd()             // else paths stay as they are
+	c = &Config{File: resolve(directory, path)}
+	settings := c.flags()
+	if path != "" {
+		_, problem = readFile(c.File, settings)
+		c.PinDir = resolve(filepath.Dir(c.File), c.PinDir)
+	}
+	if command.Changed("pin-dir") {
+		c.PinDir = resolve(directory, command.Lookup("pin-dir").Value.String())
+	}
+	return c, problem
+}
+
 func load(directory, path string, command *pflag.FlagSet) (c *Config, err error) {
 	path = resolve(directory, path)
 	c = &Config{File: path}
 	settings := c.flags()
+	err = setDefaults(settings, command)
+	if err != nil {
+		return nil, err
+	}
 	lines := map[string]int{}
 	if path != "" {
 		lines, err = readFile(path, settings)
@@ -104,7 +144,12 @@ func load(directory, path string, command *pflag.FlagSet) (c *Config, err error)
 		if setting == nil {
 			return
 		}
+		line, inFile := lines[given.Name], setting.Value
 		delete(lines, given.Name)
+		_, isList := inFile.(pflag.SliceValue)
+		if line != 0 && !isList && inFile.String() != given.Value.String() {
+			c.Overridden = append(c.Overridden, fmt.Sprintf("%s:%d: %s has no effect, since --%s is given too", path, line, given.Name, given.Name))
+		}
 		if list, ok := given.Value.(pflag.SliceValue); ok {
 			err = errors.Join(err, setting.Value.(pflag.SliceValue).Replace(list.GetSlice()))
 		} else {
@@ -124,12 +169,18 @@ func load(directory, path string, command *pflag.FlagSet) (c *Config, err error)
 	}
 	c.ReplyByRoute = c.ReplyPath == ReplyByRoute
 	c.XDPInterleaves = c.Interleaved == "xdp"
+	for i, prefix := range c.Addresses {
+		if prefix.Addr().IsUnspecified() && prefix.IsSingleIP() { // as when a socket is bound to it
+			c.Addresses[i] = netip.PrefixFrom(prefix.Addr(), 0)
+		}
+	}
 	key, err := c.readRuleFiles()
 	if err == nil {
 		key, err = c.validate()
 	}
 	switch line := lines[key]; {
 	case err == nil:
+		c.Warnings = append(c.Warnings, c.doubts()...)
 		return c, nil
 	case line != 0:
 		return nil, fmt.Errorf("%s:%d: %s: %w", path, line, key, err)

@@ -1,8 +1,6 @@
 package config
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -71,51 +69,4 @@ func inFull(rule string) string {
 		length = strconv.Itoa(bits)
 	}
 	return address + "/" + length
-}
-
-// readFile appends a file's prefixes. A comment starts with # or ;.
-func (p *prefixes) readFile(path string) error {
-	content, err := text.ReadFile(path, maxFileSize)
-	if err != nil {
-		return err
-	}
-	number := 0
-	for line := range bytes.Lines(content) {
-		number++
-		if comment := bytes.IndexAny(line, "#;"); comment >= 0 {
-			line = line[:comment]
-		}
-		line = bytes.TrimSpace(line)
-		if len(line) == 0 {
-			continue
-		}
-		err := p.Append(string(line[:min(len(line), maxValueLen)]))
-		if err != nil {
-			return fmt.Errorf("%s:%d: %w", path, number, err)
-		}
-		if len(*p) > MaxRules {
-			return fmt.Errorf("%s:%d: the limit is %d rules", path, number, MaxRules)
-		}
-	}
-	return nil
-}
-
-// readRuleFiles adds their rules to the policy, and names the key at fault.
-func (c *Config) readRuleFiles() (key string, err error) {
-	for _, path := range c.AllowFiles {
-		err := (*prefixes)(&c.Allow).readFile(path)
-		if err != nil {
-			return "allow-file", err
-		}
-	}
-	if len(c.AllowFiles) > 0 && len(c.Allow) == 0 {
-		return "allow-file", errors.New("there is no prefix in it, and with no allow rule everyone would be served")
-	}
-	for _, path := range c.DenyFiles {
-		err := (*prefixes)(&c.Deny).readFile(path)
-		if err != nil {
-			return "deny-file", err
-		}
-	}
-	return "", nil
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -73,6 +74,7 @@ func (c *Config) validate() (key string, err error) {
 		{"nts-client-connections", within(c.NTSLimits.ClientConnections, 1, 16384)},
 		{"nts-handshakes", within(c.NTSLimits.Handshakes, 1, 1_000_000)},
 		{"nts-port", within(c.NTSPort, 1, 65535)},
+		{"nts-ntp-server", unless(c.NTSNTPServer == "" || isHost(c.NTSNTPServer), "use a host's name in ASCII, or an address with no port, brackets or zone")},
 		{"nts-rotate", within(c.NTSRotate, time.Second, 8760*time.Hour)},
 		{"state-dir", unless(c.StateDir != "", "give a directory")},
 	}, c.limitChecks()) {
@@ -111,6 +113,8 @@ func (c *Config) limitChecks() []check {
 		{"rate-burst", within(c.RateBurst, 1, 1_000_000)},
 		{"rate-limit", unless(c.RateLimit == 0 || float64(c.RateBurst)/c.RateLimit <= longestRefill, "at this rate a burst would take over a day to earn; raise it, or lower rate-burst")},
 		{"rate-leak", within(c.RateLeak, 0, 1)},
+		{"rate-leak-limit", unless(c.LeakLimit == 0 || c.LeakLimit >= 0.001 && c.LeakLimit <= 100_000, "use 0, or from 0.001 to 100000")},
+		{"control-allow", unless(len(c.ControlAllow) <= maxAddresses, fmt.Sprintf("there are %d, and the limit is %d; use a prefix", len(c.ControlAllow), maxAddresses))},
 		{"rate-kod", within(c.RateKiss, 0, 1)},
 		{"rate-kod", unless(c.RateLeak+c.RateKiss <= 1+1e-9, fmt.Sprintf("it and rate-leak (%g) are fractions of the same excess, and must not add up to more than 1", c.RateLeak))},
 		{"rate-prefix4", within(c.Prefix4, 1, 32)},
@@ -142,4 +146,16 @@ func isListenAddress(address string) bool {
 		_, err = strconv.ParseUint(port, 10, 16)
 	}
 	return err == nil
+}
+
+var hostName = regexp.MustCompile(`^([a-zA-Z0-9]([a-zA-Z0-9-]{0,61}[a-zA-Z0-9])?\.)*[a-zA-Z]([a-zA-Z0-9-]{0,61}[a-zA-Z0-9])?\.?$`)
+
+// isHost follows RFC 8915 section 4.1.7.
+func isHost(host string) bool {
+	const longestName = 254
+	address, err := netip.ParseAddr(host)
+	if err == nil {
+		return address.Zone() == "" && !address.IsUnspecified()
+	}
+	return len(host) <= longestName && hostName.MatchString(host)
 }

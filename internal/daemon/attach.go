@@ -9,6 +9,7 @@ import (
 	"xdpntp/internal/clock/memo"
 	"xdpntp/internal/config"
 	"xdpntp/internal/host/hostaddr"
+	"xdpntp/internal/places"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/loader"
 	"xdpntp/maps"
@@ -21,14 +22,38 @@ func Attach(ctx context.Context, c *config.Config, log *slog.Logger) ([]*loader.
 	if c.XDPMode == config.ModeOff {
 		return nil, errors.New("--xdp-mode off leaves nothing to attach; use `xdpntp serve` for the UDP socket alone")
 	}
-	warnOfHazards(c, log)
+	warnOfSettings(c, log)
+	if c.ReplyByRoute {
+		log.Warn("with reply-path route, the program alone answers nobody: requests pass to the host until `xdpntp serve` runs")
+	}
 	store := new(memo.Memo)
 	defer store.Close()
 	tracker := clock.NewTracker(c.SourceSpec(), clock.Options{Holdover: c.Holdover, Confirm: c.ConfirmSteps, Store: store}, log)
 	defer tracker.Close()
-	options := loaderOptions(c, c.PinDir, c.Compile(), store, firstState(ctx, tracker, tracker.Settle))
+	options := loaderOptions(c, c.PinDir, c.OwnPolicy().Compile(), store, firstState(ctx, tracker, tracker.Settle))
 	options.Persist, options.Share = true, true
-	return loader.Attach(c.Interfaces, options)
+	attachments, err := loader.Attach(c.Interfaces, options)
+	for _, a := range attachments {
+		if a.Busy {
+			continue
+		}
+		left, err := giveAddresses(a, options.Gate, true) // now that its mode is known
+		if err != nil {
+			log.Warn("the program's addresses are out of date", "interface", a.Name, "reason", err)
+		}
+		if left {
+			log.Warn(a.Name + " " + places.TooMany)
+		}
+	}
+	return attachments, err
+}
+
+func giveAddresses(a *loader.Attachment, gate *maps.Gate, unattended bool) (left bool, err error) {
+	host, err := hostaddr.Read()
+	if err != nil {
+		return false, err
+	}
+	return places.Scope{Host: host, Serves: places.ServedBy(gate, host), Unattended: unattended}.Apply(a)
 }
 
 // stateFunc gives the state to publish in place of an old one, or nil if the context has ended.
@@ -62,17 +87,14 @@ func loaderOptions(c *config.Config, pinDir string, gate *maps.Gate, store *memo
 					return err
 				}
 			}
-			host, err := hostaddr.Read()
-			if err != nil {
-				return err
-			}
 			next := state(a.Maps.Clock())
 			if next == nil {
 				return context.Canceled
 			}
 			forgetPairsOnJump(a.Maps.Pairs(), a.Maps.Clock(), next)
 			a.Maps.PublishClock(next)
-			return host.Apply(a.Ifindex, a.Maps, gate.Serves)
+			_, err := giveAddresses(a, gate, false)
+			return err
 		},
 	}
 }

@@ -19,11 +19,7 @@ func (s *secrets) keepGoodCertificates(next []certificate) {
 		if replaced >= len(old) {
 			continue
 		}
-		var err error
-		next[i].Pair, err = better(old[replaced].Pair, next[i].Pair, time.Now())
-		if err != nil {
-			s.log.Warn(keepingCertificate, "reason", err)
-		}
+		next[i].Pair, next[i].passedOver = better(old[replaced].Pair, next[i].Pair, time.Now())
 	}
 }
 
@@ -39,6 +35,9 @@ func (s *secrets) renew(c *certificate) {
 	if err == nil {
 		pair, err = better(c.Pair, pair, time.Now())
 	}
+	s.mu.Lock()
+	c.passedOver = err
+	s.mu.Unlock()
 	if err != nil && changed {
 		s.log.Warn(keepingCertificate, "reason", err)
 	}

@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"slices"
 	"syscall"
 	"time"
@@ -32,18 +31,22 @@ func newDaemon(c *config.Config, log *slog.Logger) *daemon {
 	d := &daemon{node: n, history: newHistory()}
 	port := &udpPort{node: n}
 	secrets := &secrets{node: n}
-	web := &webServer{node: n, report: d.report}
-	interfaces := &interfaces{node: n, port: port, beforeWorkers: web.listen}
-	d.timekeeper = &timekeeper{node: n, publishToXDP: interfaces.publishClock}
-	interfaces.clock = d.timekeeper
+	senders := &senders{node: n}
+	d.timekeeper = &timekeeper{node: n}
+	interfaces := &interfaces{node: n, port: port, clock: d.timekeeper}
+	d.timekeeper.publishToXDP = interfaces.publishClock
 	d.parts = []part{
 		port,
 		secrets,
 		d.timekeeper,
 		interfaces,
+		// This may fail, and so comes before the workers, whose start resets some cards.
+		&webServer{node: n, report: d.report, senders: senders},
+		&publisher{d.timekeeper},
+		&workers{interfaces},
 		&filter{node: n, interfaces: interfaces},
 		&associations{node: n, port: port, secrets: secrets},
-		web,
+		senders,
 	}
 	return d
 }
@@ -108,6 +111,7 @@ func (d *daemon) start(ctx context.Context) (err error) {
 			return err
 		}
 	}
+	warnOfSettings(d.config, d.log)
 	err = d.dropPrivileges()
 	if err != nil {
 		return err
@@ -115,7 +119,7 @@ func (d *daemon) start(ctx context.Context) (err error) {
 	close(d.ready)
 	d.log.Info(Audience(&d.config.Policy))
 	d.measureRate()
-	debug.FreeOSMemory() // loading the programs leaves the kernel's types behind as garbage
+	settleMemory(len(d.config.NTSCerts) > 0)
 	d.log.Info("ready")
 	notifyReady()
 	return nil
@@ -125,6 +129,7 @@ func (d *daemon) start(ctx context.Context) (err error) {
 func (d *daemon) reload(ctx context.Context, load config.Loader) {
 	notifyReloading()
 	defer notifyReady()
+	defer func() { settleMemory(len(d.config.NTSCerts) > 0) }()
 	next, err := load()
 	var needRestart []string
 	if err == nil {
@@ -144,6 +149,7 @@ func (d *daemon) reload(ctx context.Context, load config.Loader) {
 	if len(needRestart) > 0 {
 		d.log.Warn("some settings change only at a restart, and keep their values", "keys", needRestart)
 	}
+	warnOfSettings(next, d.log)
 	d.log.Info(Audience(&next.Policy))
 	d.log.Info("reloaded")
 }
@@ -160,6 +166,9 @@ func (d *daemon) apply(ctx context.Context, next *plan) error {
 			return err
 		}
 		changes = append(changes, c)
+	}
+	if d.gate != nil {
+		d.gate.Release()
 	}
 	d.mu.Lock()
 	d.config, d.gate = next.config, next.gate

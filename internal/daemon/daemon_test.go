@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"xdpntp/internal/config"
+	"xdpntp/internal/report/status"
 	"xdpntp/loader"
 )
 
@@ -108,7 +109,7 @@ func TestTheRateSurvivesALostInterface(t *testing.T) {
 	var h history
 	now := time.Now()
 	for i, c := range [][2]uint64{{1000, 0}, {1200, 100}, {50, 0}, {70, 10}} {
-		h.notePackets(c[0], now.Add(time.Duration(i)*2*time.Second))
+		h.noteTotals(status.Totals{Packets: c[0]}, now.Add(time.Duration(i)*2*time.Second))
 		if h.rate != float64(c[1]) {
 			t.Errorf("at %d packets the rate is %g", c[0], h.rate)
 		}

@@ -18,7 +18,9 @@ type files struct {
 	keys         *keys.File
 	certificates []certificate
 	tokens       nts.Tokens
-	warnings     []string
+	// ntsConnections is as many as the limit on open files allows.
+	ntsConnections int
+	warnings       []string
 }
 
 type certificate struct {
@@ -27,11 +29,18 @@ type certificate struct {
 	// stamp changes when either file does.
 	stamp  string
 	looked time.Time
+	// passedOver says why the files' certificate is not the one that is served, or is nil.
+	passedOver error
 }
 
 // readFiles is how `validate`, `serve` and a reload all read them. It changes nothing.
 func readFiles(c *config.Config) (f files, err error) {
 	err = f.readKeys(c)
+	var tooFew string
+	f.ntsConnections, tooFew = fitDescriptors(c)
+	if tooFew != "" {
+		f.warnings = append(f.warnings, tooFew)
+	}
 	if err != nil || len(c.NTSCerts) == 0 {
 		return f, err
 	}
@@ -43,7 +52,6 @@ func readFiles(c *config.Config) (f files, err error) {
 			return f, fmt.Errorf("the NTS certificate: %w", err)
 		}
 		f.certificates = append(f.certificates, next)
-		f.warnings = append(f.warnings, next.Warnings(time.Now())...)
 	}
 	if c.NTSPoolTokens != "" {
 		f.tokens, err = nts.ReadTokens(c.NTSPoolTokens)
@@ -55,6 +63,17 @@ func readFiles(c *config.Config) (f files, err error) {
 		}
 	}
 	return f, nts.CheckStore(c.StateDir)
+}
+
+// certificateWarnings are those that hold now.
+func (f *files) certificateWarnings() (warnings []string) {
+	for _, c := range f.certificates {
+		warnings = append(warnings, c.Warnings(time.Now())...)
+		if c.passedOver != nil {
+			warnings = append(warnings, fmt.Sprintf("%s, since its renewal cannot be used: %v", keepingCertificate, c.passedOver))
+		}
+	}
+	return warnings
 }
 
 func (f *files) readKeys(c *config.Config) (err error) {

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"maps"
 	"slices"
 
 	"xdpntp/internal/host/hostaddr"
@@ -17,7 +18,8 @@ type filter struct {
 	// attached is nil if there is none.
 	attached *loader.Filter
 	// scoped is the interfaces that it was last told of.
-	scoped []int
+	scoped   []int
+	services hostaddr.Services
 }
 
 func (f *filter) start(context.Context) error {
@@ -62,7 +64,7 @@ func (f *filter) follow(what event) {
 	for _, s := range f.interfaces.served {
 		served = append(served, s.Ifindex)
 	}
-	if f.attached == nil || what == timePassed && slices.Equal(served, f.scoped) {
+	if f.attached == nil || what == timePassed && slices.Equal(served, f.scoped) && f.services == f.interfaces.services {
 		return
 	}
 	host, err := hostaddr.Read()
@@ -70,13 +72,14 @@ func (f *filter) follow(what event) {
 		for _, device := range host.FedBy(served...) {
 			devices = append(devices, device.Attrs().Index)
 		}
-		err = f.attached.Maps.SetScope(devices, f.gate)
+		balanced := slices.DeleteFunc(slices.Collect(maps.Keys(host.Balanced(f.config.Port))), f.gate.Names)
+		err = f.attached.Maps.SetScopeWithout(devices, f.gate, balanced)
 	}
 	if err != nil {
 		f.log.Error("the filter's addresses are out of date", "reason", err)
 		return
 	}
-	f.scoped = served
+	f.scoped, f.services = served, host.Services()
 }
 
 func (f *filter) stop() {

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"time"
 
 	"xdpntp/internal/report/status"
@@ -10,10 +11,14 @@ import (
 type history struct {
 	started time.Time
 	reload  status.Reload
-	// So many packets had come by counted, and at rate just before.
-	packets uint64
+	// totals were reached by counted, and rate and month are from just before.
+	totals  status.Totals
 	counted time.Time
 	rate    float64
+	month   status.Traffic
+	// strata has the lowest that was served since dayStarted, and in the day before.
+	strata     [2]uint8
+	dayStarted time.Time
 }
 
 func newHistory() history {
@@ -28,10 +33,21 @@ func (h *history) noteReload(err error, needRestart []string) {
 	h.reload = status.Reload{OK: true, LastSuccess: time.Now(), NeedRestart: needRestart}
 }
 
-func (h *history) notePackets(packets uint64, now time.Time) {
-	h.rate = 0
-	if packets >= h.packets && !h.counted.IsZero() { // an interface that goes takes its count along
-		h.rate = float64(packets-h.packets) / now.Sub(h.counted).Seconds()
+func (h *history) noteTotals(totals status.Totals, now time.Time) {
+	if !h.counted.IsZero() {
+		h.rate, h.month = totals.Since(h.totals, now.Sub(h.counted))
 	}
-	h.packets, h.counted = packets, now
+	h.totals, h.counted = totals, now
 }
+
+// lowerStratum takes 0 for none.
+func lowerStratum(a, b uint8) uint8 { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+
+func (h *history) noteStratum(stratum uint8, now time.Time) {
+	if now.Sub(h.dayStarted) > 24*time.Hour {
+		h.strata, h.dayStarted = [2]uint8{0, h.strata[0]}, now
+	}
+	h.strata[0] = lowerStratum(h.strata[0], stratum)
+}
+
+func (h *history) bestStratum() uint8 { return lowerStratum(h.strata[0], h.strata[1]) }

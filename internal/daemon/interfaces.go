@@ -3,21 +3,18 @@ package daemon
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"slices"
 
 	"xdpntp/internal/clock/memo"
-	"xdpntp/internal/config"
 	"xdpntp/internal/host/hostaddr"
 	"xdpntp/internal/host/nic"
 	"xdpntp/internal/host/privilege"
+	"xdpntp/internal/places"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/report/status"
 	"xdpntp/loader"
-	"xdpntp/userspace"
 )
 
 // interfaces is the XDP program and its workers, on each interface as it comes and goes.
@@ -25,8 +22,6 @@ type interfaces struct {
 	*node
 	port  *udpPort
 	clock *timekeeper
-	// beforeWorkers does what else may fail at the start, since starting workers resets some cards.
-	beforeWorkers func(context.Context) error
 
 	pinDir   string
 	served   []*served
@@ -37,6 +32,13 @@ type interfaces struct {
 	detached map[int]bool
 	// problems has what was last logged about each name.
 	problems map[string]string
+	// retries spaces the attempts at each index that could not be attached to.
+	retries map[int]*retry
+	// leftovers are warnings.
+	leftovers []string
+	// services are IPVS's, as of the last time that the addresses were set.
+	services          hostaddr.Services
+	addressesAreStale bool
 }
 
 type served struct {
@@ -49,34 +51,18 @@ type served struct {
 	unseen int
 	moves  backoff
 	// staysAhead means that a move has left it ahead of another's tc filters.
-	staysAhead bool
+	staysAhead                  bool
+	isBond, hasTooManyAddresses bool
 }
 
-func (x *interfaces) start(ctx context.Context) error {
+func (x *interfaces) start(context.Context) error {
+	x.persistent, x.detached, x.problems, x.retries = make(map[string]bool), make(map[int]bool), make(map[string]string), make(map[int]*retry)
 	err := x.attachFirst()
 	if err != nil {
 		return err
 	}
-	err = x.beforeWorkers(ctx)
-	if err != nil {
-		return err
-	}
 	x.noteLeftovers()
-	state := x.clock.first(new(ntp.Clock))
-	if state == nil {
-		return ctx.Err()
-	}
-	x.clock.run(state)
-	for _, s := range x.served {
-		err = x.startWorkers(s, userspace.Timestamps(x.config.Timestamps))
-		if err != nil {
-			return err
-		}
-	}
-	x.serveAddresses(x.gate.Serves)
-	if x.xdp {
-		warnOfHazards(x.config, x.log)
-	}
+	x.serveAddresses(x.gate)
 	return nil
 }
 
@@ -103,31 +89,34 @@ func (x *interfaces) reload(_ context.Context, next *plan) (change, error) {
 	}
 	commit := func() {
 		// Until the new rules hold, only what both policies serve is served.
-		x.serveAddresses(func(a netip.Addr) bool { return before.Serves(a) && next.gate.Serves(a) })
+		x.serveAddresses(before, next.gate)
 		for _, commit := range commits {
 			commit()
 		}
-		x.serveAddresses(next.gate.Serves)
+		x.serveAddresses(next.gate)
 	}
-	return change{commit: commit, settle: func() { x.settle(old) }}, nil
+	return change{commit: commit, settle: x.forgetProblems}, nil
 }
 
-func (x *interfaces) settle(old *config.Config) {
-	if workersDiffer(old, x.config) {
-		for _, s := range x.served {
-			x.restartWorkers(s)
-		}
-	}
+// forgetProblems has everything be tried, and logged, again.
+func (x *interfaces) forgetProblems() {
 	clear(x.detached)
 	clear(x.problems)
-	warnOfHazards(x.config, x.log)
+	clear(x.retries)
 }
 
 func (x *interfaces) follow(what event) {
 	detached := slices.ContainsFunc(x.served, func(s *served) bool { return !s.Attached() })
+	before := slices.Clone(x.served)
 	if what == hostChanged || detached || len(x.problems) > 0 {
 		x.followInterfaces()
-		x.serveAddresses(x.gate.Serves)
+	}
+	changed := !slices.Equal(before, x.served)
+	if what == hostChanged || changed || x.addressesMayHaveChanged() {
+		x.serveAddresses(x.gate)
+	}
+	if changed || len(x.leftovers) > 0 {
+		x.noteLeftovers()
 	}
 	// With zero-copy, a new MTU cannot wait.
 	if what == timePassed || x.config.ZeroCopy {
@@ -139,10 +128,14 @@ func (x *interfaces) follow(what event) {
 }
 
 // stop comes before the socket's, so that the socket answers until the end.
-func (x *interfaces) stop() { x.release(func(*served) bool { return true }) }
+func (x *interfaces) stop() {
+	x.leaveAddresses()
+	x.release(func(*served) bool { return true })
+}
 
 func (x *interfaces) describe(report *status.Report) error {
 	report.Daemon.Unserved = x.unserved
+	report.Daemon.Warnings = append(report.Daemon.Warnings, x.warnings()...)
 	for _, s := range x.served {
 		if !s.Attached() {
 			continue
@@ -154,6 +147,25 @@ func (x *interfaces) describe(report *status.Report) error {
 		report.Interfaces = append(report.Interfaces, i)
 	}
 	return nil
+}
+
+// warnings say where the programs are not as the settings would have them.
+func (x *interfaces) warnings() []string {
+	warnings := slices.Clone(x.leftovers)
+	if x.xdp && !x.shared.Has(x.config.Sizes) {
+		warnings = append(warnings, loader.SizesStay)
+	}
+	wanted := loader.Mode(x.config.XDPMode)
+	for _, s := range x.served {
+		if s.hasTooManyAddresses {
+			warnings = append(warnings, s.Name+" "+places.TooMany)
+		}
+		asWanted := s.Mode == wanted || wanted == loader.Auto && (s.Mode == loader.Native || s.ModeReason != "")
+		if !asWanted && !s.isBond {
+			warnings = append(warnings, fmt.Sprintf("%s stays in %s mode, and xdp-mode is %s; to change that, stop xdpntp, detach the program, and start again", s.Name, s.Mode, wanted))
+		}
+	}
+	return warnings
 }
 
 func (x *interfaces) giveTo(user *privilege.User) error {
@@ -172,17 +184,5 @@ func (x *interfaces) giveTo(user *privilege.User) error {
 func (x *interfaces) publishClock(state *ntp.Clock) {
 	for _, s := range x.served {
 		s.Maps.PublishClock(state)
-	}
-}
-
-func (x *interfaces) serveAddresses(serves func(netip.Addr) bool) {
-	host, err := hostaddr.Read()
-	if err == nil {
-		for _, s := range x.served {
-			err = errors.Join(err, host.Apply(s.Ifindex, s.Maps, serves))
-		}
-	}
-	if err != nil {
-		x.log.Error("the program's addresses are out of date", "reason", err)
 	}
 }

@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+
+	"github.com/vishvananda/netlink"
 
 	"xdpntp/internal/config"
 	"xdpntp/internal/host/nic"
@@ -16,6 +19,12 @@ import (
 func (x *interfaces) attach(names []string, state stateFunc, persist bool) error {
 	options := loaderOptions(x.config, x.pinDir, x.gate, &x.clock.memo, state)
 	options.Shared, options.Persist = x.shared, persist || x.config.Persist
+	if x.shared == nil && len(x.served) > 0 {
+		options.Shared = x.served[0].Maps.Shared
+	}
+	options.Skip = func(ifindex int) bool {
+		return slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == ifindex })
+	}
 	attachments, err := loader.Attach(names, options)
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -23,7 +32,8 @@ func (x *interfaces) attach(names []string, state stateFunc, persist bool) error
 		if clock := x.server.Clock(); clock != nil {
 			a.Maps.PublishClock(clock) // one may have come meanwhile
 		}
-		x.served = append(x.served, &served{Attachment: a})
+		iface, lookupErr := netlink.LinkByIndex(a.Ifindex)
+		x.served = append(x.served, &served{Attachment: a, isBond: lookupErr == nil && nic.IsBond(iface)})
 		x.logAttached(a)
 	}
 	return err
@@ -66,16 +76,15 @@ func (x *interfaces) followInterfaces() {
 	if !x.xdp {
 		return
 	}
-	wanted := make(map[int]string)
+	wanted := make(map[int]netlink.Link)
 	for _, name := range x.config.Interfaces {
 		members, err := nic.Resolve([]string{name})
-		if err != nil && !errors.Is(err, nic.ErrMissing) && x.problems[name] == "" {
-			x.complain(name, err)
-			return // better to change nothing than to let go by mistake
-		}
 		x.complain(name, err)
+		if err != nil && !errors.Is(err, nic.ErrMissing) && !errors.Is(err, nic.ErrNotEthernet) {
+			return // the question has failed, which says nothing of the interface
+		}
 		for _, iface := range members {
-			wanted[iface.Attrs().Index] = iface.Attrs().Name
+			wanted[iface.Attrs().Index] = iface
 		}
 	}
 	x.release(func(s *served) bool {
@@ -95,21 +104,47 @@ func (x *interfaces) followInterfaces() {
 		}
 		return true
 	})
-	for index, name := range wanted {
+	maps.DeleteFunc(x.retries, func(index int, _ *retry) bool { return wanted[index] == nil })
+	for index, iface := range wanted {
 		if x.detached[index] || slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == index }) {
 			continue
 		}
-		err := x.attach([]string{name}, func(*ntp.Clock) *ntp.Clock { return x.server.Clock() }, x.persistent[name])
-		x.complain("attaching "+name, err)
-		if err == nil {
-			x.restartWorkers(x.served[len(x.served)-1])
+		before := len(x.served)
+		x.tryAttaching(iface, func(*ntp.Clock) *ntp.Clock { return x.server.Clock() })
+		for _, s := range x.served[before:] {
+			x.restartWorkers(s)
 		}
+	}
+}
+
+// retry spaces the attempts at an interface, for as long as that stays as it was.
+type retry struct {
+	backoff
+	state string
+}
+
+// tryAttaching does nothing if the last attempt failed only a while ago. Loading the program takes most of a second.
+func (x *interfaces) tryAttaching(iface netlink.Link, first stateFunc) {
+	attrs := iface.Attrs()
+	state := fmt.Sprint(attrs.MTU, attrs.Flags, attrs.Xdp != nil && attrs.Xdp.Attached)
+	r := x.retries[attrs.Index]
+	if r == nil || r.state != state {
+		r = &retry{state: state}
+	}
+	if !r.due() {
+		return
+	}
+	err := x.attach([]string{attrs.Name}, first, x.persistent[attrs.Name])
+	x.complain("attaching "+attrs.Name, err)
+	delete(x.retries, attrs.Index)
+	if err != nil {
+		r.note()
+		x.retries[attrs.Index] = r
 	}
 }
 
 // noteMissing says which configured interfaces are not among those present.
 func (x *interfaces) noteMissing(present []string) {
-	x.persistent, x.detached, x.problems = make(map[string]bool), make(map[int]bool), make(map[string]string)
 	for _, name := range x.config.Interfaces {
 		if !slices.Contains(present, name) {
 			x.complain(name, nic.ErrMissing)
@@ -137,7 +172,7 @@ func (x *interfaces) noteUnserved() {
 		members, err := nic.Resolve([]string{name})
 		if errors.Is(err, nic.ErrMissing) {
 			add(status.Unserved{Name: name, Reason: nic.ErrMissing.Error()})
-		} else if err != nil {
+		} else if errors.Is(err, nic.ErrNotEthernet) {
 			add(status.Unserved{Name: name, Exists: true, Reason: err.Error()})
 		}
 		for _, iface := range members {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"slices"
 	"time"
 
 	"xdpntp/internal/config"
@@ -64,11 +63,13 @@ func (x *interfaces) attachFirst() (err error) {
 	if c.XDPMode != config.ModeOff {
 		noXDP = x.choosePinDir()
 		if noXDP == nil {
-			noXDP = x.attach(x.present, x.clock.first, false)
+			noXDP = x.attachAny()
 		}
 		if noXDP != nil && (c.XDPMode != string(loader.Auto) || !errors.Is(noXDP, loader.ErrUnavailable)) {
 			return noXDP
 		}
+	} else if socketErr == nil {
+		x.withdrawOld()
 	}
 	x.xdp = noXDP == nil
 	switch {
@@ -95,6 +96,22 @@ func (x *interfaces) attachFirst() (err error) {
 	return err
 }
 
+// attachAny fails only if no interface can have the program. The others are tried again later.
+func (x *interfaces) attachAny() error {
+	err := x.attach(x.present, x.clock.first, false)
+	all, _ := nic.Resolve(x.present) // err has that too
+	if err == nil || len(all) < 2 || errors.Is(err, loader.ErrUnavailable) || errors.Is(err, context.Canceled) {
+		return err
+	}
+	for _, iface := range all {
+		x.tryAttaching(iface, x.clock.first)
+	}
+	if len(x.served) == 0 {
+		return err
+	}
+	return nil
+}
+
 func (x *interfaces) choosePinDir() error {
 	if err := loader.ProbePrivileges(); err != nil {
 		return err
@@ -116,21 +133,4 @@ func (x *interfaces) choosePinDir() error {
 	// Only root may pass through /sys/fs/bpf, so the user must be inside already.
 	x.pinDir = "."
 	return loader.EnterPinDir(x.config.PinDir)
-}
-
-// noteLeftovers names the pinned programs that no daemon holds. One may be from
-// an earlier configuration, whose rules it still follows.
-func (x *interfaces) noteLeftovers() {
-	attachments, _ := loader.List(x.config.PinDir) // what we cannot read is not ours
-	for _, a := range attachments {
-		idle := a.Maps.Idle()
-		a.Close()
-		if idle || a.Busy || slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == a.Ifindex }) {
-			continue
-		}
-		// The list has other network namespaces' too.
-		if here, _ := loader.ProbeInterface(a.Ifindex, x.config.PinDir); here {
-			x.log.Warn("a pinned program that this daemon does not serve goes on with its old settings; `xdpntp detach` removes it", "interface", a.Name)
-		}
-	}
 }

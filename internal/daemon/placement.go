@@ -78,5 +78,6 @@ func (x *interfaces) moveToTC(s *served, reason, message string) {
 	default:
 		x.log.Warn(message, "interface", s.Name, "reason", reason)
 	}
+	x.serveAddresses(x.gate)
 	x.restartWorkers(s)
 }

@@ -74,7 +74,12 @@ func (p *udpPort) forAssociations() (*userspace.Socket, error) {
 	return socket, nil
 }
 
-func (p *udpPort) reload(context.Context, *plan) (change, error) { return change{}, nil }
+func (p *udpPort) reload(context.Context, *plan) (change, error) {
+	if p.socket == nil {
+		return change{}, nil
+	}
+	return change{settle: p.socket.Misses().Forget}, nil
+}
 
 func (p *udpPort) stop() {
 	p.task.stop()
@@ -88,7 +93,7 @@ func (p *udpPort) stop() {
 
 func (p *udpPort) describe(report *status.Report) error {
 	if p.socket != nil {
-		report.Socket = &status.Socket{Port: p.config.Port, Counters: status.DescribeCounters(p.socket.Counters())}
+		report.Socket = status.DescribeSocket(p.config.Port, p.socket.Counters(), p.socket.Misses())
 	}
 	if socket := cmp.Or(p.socket, p.spare); socket != nil {
 		for _, peer := range socket.Peers() {

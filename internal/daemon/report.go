@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"xdpntp/internal/host/sysclock"
@@ -16,10 +17,11 @@ func (d *daemon) report() (*status.Report, error) {
 		return nil, errors.New("the daemon is stopping")
 	}
 	report := &status.Report{
-		PinDir: d.config.PinDir, Clients: d.shared.Clients(sysclock.Now().TAI), Rate: d.history.rate, Policy: status.DescribePolicy(d.gate.Summary()),
+		PinDir: d.config.PinDir, Clients: d.shared.Clients(sysclock.Now().TAI), Rate: d.history.rate, Month: d.history.month,
+		Policy: status.DescribePolicy(d.gate.Summary()),
 		Daemon: &status.Daemon{
 			Version: build.Version, Commit: build.Commit(), Uptime: time.Since(d.history.started).Seconds(),
-			Serving: whom(&d.config.Policy), Reload: d.history.reload,
+			Serving: whom(&d.config.Policy), Reload: d.history.reload, Warnings: slices.Clone(d.config.Warnings),
 		},
 	}
 	for _, p := range d.parts {
@@ -32,6 +34,7 @@ func (d *daemon) report() (*status.Report, error) {
 			return nil, err
 		}
 	}
+	report.Clock.BestStratum = d.history.bestStratum()
 	report.Conclude()
 	return report, nil
 }
@@ -43,5 +46,6 @@ func (d *daemon) measureRate() {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.history.notePackets(report.Packets(), time.Now())
+	d.history.noteTotals(report.Totals(), time.Now())
+	d.history.noteStratum(report.Clock.Stratum, time.Now())
 }

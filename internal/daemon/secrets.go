@@ -1,12 +1,14 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"net"
 	"os"
-	"runtime/debug"
+	"slices"
 	"strconv"
 	"time"
 
@@ -25,6 +27,8 @@ type secrets struct {
 	opened
 	ke   nts.KEServer
 	task task
+	// storeWarning is the store's last.
+	storeWarning string
 }
 
 // opened is all that a configuration's files come to.
@@ -54,7 +58,7 @@ func (s *secrets) reload(ctx context.Context, next *plan) (change, error) {
 	if err != nil {
 		return change{}, err
 	}
-	policy := next.config.Policy
+	policy := next.config.OwnPolicy()
 	policy.KeyIDs, policy.NTS, policy.OwnSocket = o.keys.IDs(), o.store != nil, s.ownPort
 	next.gate = policy.Compile()
 	return change{commit: func() { s.use(o) }, abort: o.closeListener}, nil
@@ -71,16 +75,20 @@ func (s *secrets) open(ctx context.Context, c *config.Config) (o opened, err err
 	if err != nil {
 		return o, err
 	}
-	for _, warning := range o.warnings {
+	s.keepGoodCertificates(o.certificates)
+	for _, warning := range slices.Concat(o.warnings, o.certificateWarnings()) {
 		s.log.Warn(warning)
 	}
-	s.keepGoodCertificates(o.certificates)
 	if o.certificates == nil {
 		return o, nil
 	}
 	o.store, err = nts.OpenStore(c.StateDir, c.NTSRotate, time.Now())
-	if err != nil || s.task.running() {
+	if err != nil {
 		return o, err
+	}
+	o.store.Inherit(s.store)
+	if s.task.running() {
+		return o, nil
 	}
 	o.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", ":"+strconv.Itoa(int(c.NTSPort)))
 	if err != nil {
@@ -99,7 +107,6 @@ func (s *secrets) use(o opened) {
 	switch {
 	case o.listener != nil:
 		s.log.Info("serving NTS", "address", o.listener.Addr())
-		collectLessOften()
 		s.task = s.spawnWhenReady(func(ctx context.Context) error {
 			s.ke.Serve(ctx, o.listener)
 			return nil
@@ -120,14 +127,6 @@ func (s *secrets) stop() {
 	s.closeListener()
 }
 
-// collectLessOften spends some memory on speed. Handshakes and NTS's slower algorithms
-// leave garbage, and with so small a heap the collector would run hundreds of times a second.
-func collectLessOften() {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(400)
-	}
-}
-
 // refresh rotates the cookie keys, and picks up renewed certificates.
 func (s *secrets) refresh() {
 	c := s.config
@@ -144,15 +143,31 @@ func (s *secrets) refresh() {
 	if err != nil {
 		s.log.Warn("the rotated NTS cookie keys are not stored; they can be derived again", "reason", err)
 	}
+	s.noteStoreWarning(s.store.Warning())
 	s.server.SetSecrets(userspace.Secrets{Keys: s.keys, Cookies: ring})
+	limits := c.NTSLimits
+	limits.Connections = s.ntsConnections
 	s.ke.Configure(&nts.KESettings{
-		Certificates: certificates, Ring: ring, AEADs: c.AEADs(), PoolTokens: s.tokens, Limits: c.NTSLimits,
-		Allows: s.gate.Allows, Serves: s.gate.Serves, NTPPort: c.Port, NTPv5: c.NTPv5,
+		Certificates: certificates, Ring: ring, AEADs: c.AEADs(), PoolTokens: s.tokens, Limits: limits,
+		Allows: s.gate.Allows, Serves: s.gate.Serves, NTPServer: c.NTSNTPServer, NTPPort: cmp.Or(c.NTSNTPPort, c.Port), NTPv5: c.NTPv5,
 	})
+}
+
+func (s *secrets) noteStoreWarning(warning string) {
+	if warning != "" && warning != s.storeWarning {
+		s.log.Warn(warning)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.storeWarning = warning
 }
 
 func (s *secrets) describe(report *status.Report) error {
 	report.Keys = len(s.keys.IDs())
+	report.Daemon.Warnings = slices.Concat(report.Daemon.Warnings, s.warnings, s.certificateWarnings())
+	if s.store != nil && s.storeWarning != "" {
+		report.Daemon.Warnings = append(report.Daemon.Warnings, s.storeWarning)
+	}
 	if s.store != nil {
 		report.NTS = s.describeNTS()
 	}
@@ -162,7 +177,7 @@ func (s *secrets) describe(report *status.Report) error {
 func (s *secrets) describeNTS() *status.NTS {
 	n := &status.NTS{Port: s.config.NTSPort, CertificateExpires: s.certificates[0].Leaf.NotAfter, Connections: s.ke.Results()}
 	for _, c := range s.certificates {
-		n.Certificates = append(n.Certificates, status.Certificate{Names: c.Names(), Expires: c.Leaf.NotAfter})
+		n.Certificates = append(n.Certificates, status.Certificate{Names: c.Names(), Expires: c.Leaf.NotAfter, Overdue: c.Overdue()})
 		if c.Leaf.NotAfter.Before(n.CertificateExpires) {
 			n.CertificateExpires = c.Leaf.NotAfter
 		}
@@ -175,6 +190,10 @@ func (s *secrets) describeNTS() *status.NTS {
 func (s *secrets) giveTo(user *privilege.User) error {
 	if s.store != nil {
 		err := s.store.Chown(user.UID, user.GID)
+		if errors.Is(err, unix.EROFS) { // where root could store no more than the user can
+			s.log.Warn("the NTS cookie keys stay with their owner", "reason", err)
+			return nil
+		}
 		if err != nil {
 			return fmt.Errorf("giving it the NTS cookie keys: %w", err)
 		}

@@ -42,6 +42,22 @@ func (t *timekeeper) start(ctx context.Context) error {
 	return nil
 }
 
+// publisher is the timekeeper's second part, which starts once there are tables to publish to.
+type publisher struct{ timekeeper *timekeeper }
+
+func (p *publisher) start(ctx context.Context) error {
+	state := p.timekeeper.first(new(ntp.Clock))
+	if state == nil {
+		return ctx.Err()
+	}
+	p.timekeeper.run(state)
+	return nil
+}
+
+func (p *publisher) reload(context.Context, *plan) (change, error) { return change{}, nil }
+
+func (p *publisher) stop() { p.timekeeper.task.stop() }
+
 // run publishes a state, and then those that follow. The tables must be there.
 func (t *timekeeper) run(state *ntp.Clock) {
 	t.publish(state)
@@ -71,7 +87,6 @@ func (t *timekeeper) follow(what event) {
 }
 
 func (t *timekeeper) stop() {
-	t.task.stop()
 	t.tracker.Close()
 	t.memo.Close()
 }

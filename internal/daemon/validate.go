@@ -3,6 +3,7 @@ package daemon
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"xdpntp/internal/config"
@@ -26,7 +27,10 @@ func Validate(c *config.Config) (Findings, error) {
 	if err != nil {
 		return Findings{}, err
 	}
-	found := Findings{Warnings: f.warnings, Understood: describe(c, &f)}
+	found := Findings{Warnings: slices.Concat(c.Warnings, f.warnings, f.certificateWarnings()), Understood: describe(c, &f)}
+	for _, hazard := range hazards(c) {
+		found.Warnings = append(found.Warnings, "on this host, "+hazard.Detail)
+	}
 	for _, name := range c.Interfaces {
 		_, err := nic.Resolve([]string{name})
 		if err != nil && c.XDPMode != config.ModeOff {

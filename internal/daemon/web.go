@@ -14,11 +14,13 @@ import (
 type webServer struct {
 	*node
 	report   metrics.Reporter
+	senders  *senders
 	listener net.Listener
 	task     task
 }
 
-func (w *webServer) listen(ctx context.Context) (err error) {
+// start only listens. Nothing is answered until every part has started.
+func (w *webServer) start(ctx context.Context) (err error) {
 	if !w.config.MetricsEnabled() {
 		return nil
 	}
@@ -26,15 +28,9 @@ func (w *webServer) listen(ctx context.Context) (err error) {
 	if err != nil {
 		return fmt.Errorf("%w; choose another address with --metrics, or --metrics off", err)
 	}
-	return nil
-}
-
-func (w *webServer) start(context.Context) error {
-	if w.listener == nil {
-		return nil
-	}
 	w.log.Info("serving metrics", "url", "http://"+w.listener.Addr().String()+"/metrics")
-	w.task = w.spawnWhenReady(func(ctx context.Context) error { return metrics.Serve(ctx, w.listener, w.report, w.access) })
+	sources := metrics.Sources{Report: w.report, Access: w.access, History: w.senders.answer}
+	w.task = w.spawnWhenReady(func(ctx context.Context) error { return metrics.Serve(ctx, w.listener, sources) })
 	return nil
 }
 

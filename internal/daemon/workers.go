@@ -10,6 +10,38 @@ import (
 	"xdpntp/userspace"
 )
 
+// workers is the interfaces' second part, which starts once there is time to serve.
+type workers struct{ interfaces *interfaces }
+
+func (w *workers) start(context.Context) error {
+	x := w.interfaces
+	for _, s := range x.served {
+		err := x.startWorkers(s, userspace.Timestamps(x.config.Timestamps))
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *workers) reload(_ context.Context, next *plan) (change, error) {
+	x := w.interfaces
+	if !workersDiffer(x.config, next.config) {
+		return change{}, nil
+	}
+	return change{settle: func() {
+		for _, s := range x.served {
+			x.restartWorkers(s)
+		}
+	}}, nil
+}
+
+func (w *workers) stop() {
+	for _, s := range w.interfaces.served {
+		s.workers.stop()
+	}
+}
+
 func workersDiffer(a, b *config.Config) bool {
 	return a.Wishes() != b.Wishes() || a.ZeroCopy != b.ZeroCopy || a.ReplyByRoute != b.ReplyByRoute || a.RXCompensation != b.RXCompensation || a.TXCompensation != b.TXCompensation
 }
@@ -17,16 +49,24 @@ func workersDiffer(a, b *config.Config) bool {
 func (x *interfaces) startWorkers(s *served, timestamps userspace.Timestamps) error {
 	c, log := x.config, x.log.With("interface", s.Name)
 	s.shape, _ = nic.ReadShape(s.Ifindex, x.config.Wishes()) // Start says why not
+	if s.isBond {                                            // its members have the workers
+		log.Info("serving", "xdp_mode", s.Mode, "adopted", s.Existed)
+		return nil
+	}
 	zeroCopy := c.ZeroCopy && s.Mode == loader.Native
 	if c.ZeroCopy && !zeroCopy {
 		log.Warn("zero-copy is refused", "reason", "it needs native mode")
 	}
 	s.awaitsCarrier = zeroCopy && s.shape.ZeroCopyObstacle == "" && !nic.HasCarrier(s.Ifindex)
+	startRelay := s.StartRelay
+	if s.Mode == loader.Generic { // which copies each packet, and loses its timestamp
+		startRelay = nil
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	wait, err := x.server.Start(ctx, userspace.Interface{
 		Ifindex: s.Ifindex, Maps: s.Maps, AtTC: s.Mode == loader.TC, HardwareRX: s.HardwareRX, Timestamps: timestamps,
 		ZeroCopy: zeroCopy, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
-		ReplyByRoute: c.ReplyByRoute, StartRelay: s.StartRelay, PTP: c.PTPPort != 0,
+		ReplyByRoute: c.ReplyByRoute, StartRelay: startRelay, PTP: c.PTPPort != 0,
 	}, log)
 	if err != nil {
 		cancel()

@@ -8,6 +8,7 @@ import (
 	"os"
 	"syscall"
 	"time"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -32,7 +33,9 @@ func readBytes(path string, limit int64) ([]byte, error) {
 		return nil, tooLarge
 	}
 	_ = file.SetReadDeadline(time.Now().Add(pipePatience)) // a regular file has none
-	content, err := io.ReadAll(io.LimitReader(file, limit+1))
+	buffer := bytes.NewBuffer(make([]byte, 0, info.Size()+bytes.MinRead))
+	_, err = buffer.ReadFrom(io.LimitReader(file, limit+1))
+	content := buffer.Bytes()
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded), info.Mode()&os.ModeNamedPipe != 0 && len(content) == 0:
 		return nil, fmt.Errorf("%s is a pipe or a device that gives nothing, or does not end; name a regular file", path)
@@ -54,6 +57,10 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 		return nil, fmt.Errorf("%s is not text, or is UTF-32; save it as UTF-8", path)
 	}
 
+	// A long list is not worth copying several times over.
+	if !bytes.ContainsAny(content, "\x00\r\uFEFF") && utf8.Valid(content) {
+		return content, nil
+	}
 	// UTF-16 with no mark shows by its first character, which is ASCII.
 	var unmarked transform.Transformer = transform.Nop
 	if len(content) >= 2 && content[0] == 0 {

@@ -127,8 +127,35 @@ groups:
         annotations:
           summary: Workers miss over 1% of their requests, so interleaved clients get XDP's timestamps and authenticated ones may get no reply.
 
+      # A renewal is overdue with a quarter of the certificate's life left, or a week if that is less.
       - alert: XdpntpCertificateExpiring
-        expr: xdpntp_nts_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        expr: |
+          xdpntp_nts_certificate_overdue_timestamp_seconds < time()
+          or xdpntp_nts_certificate_expiry_timestamp_seconds - time() < 36 * 3600
         labels: {severity: warning}
         annotations:
-          summary: An NTS certificate expires within a week.
+          summary: An NTS certificate expires soon, and has not been renewed.
+
+      - alert: XdpntpWarnings
+        expr: xdpntp_warnings > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Something needs seeing to. xdpntp status says what.
+
+      - alert: XdpntpUnfitForThePool
+        expr: |
+          xdpntp_clock_stratum >= 8
+          or xdpntp_clock_root_delay_seconds / 2 + xdpntp_clock_root_dispersion_seconds >= 1 and xdpntp_clock_stratum > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The pool would mark this server down, for its stratum or its root distance.
+
+      # The stratum is 0 while the server is unsynchronised.
+      - alert: XdpntpStratumRisen
+        expr: xdpntp_clock_stratum > min_over_time((xdpntp_clock_stratum > 0)[1d:1m])
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The stratum is higher than it was. The time daemon may have lost a reference clock, such as GPS.

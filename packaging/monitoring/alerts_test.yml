@@ -16,7 +16,19 @@ tests:
       - {series: 'xdpntp_events_total{instance="good",interface="a",event="worker_behind"}', values: "0+10x35"}
       - {series: 'xdpntp_events_total{instance="bad",interface="a",event="redirected"}', values: "0+10000x35"}
       - {series: 'xdpntp_events_total{instance="bad",interface="a",event="worker_behind"}', values: "0+500x35"}
-      - {series: 'xdpntp_nts_certificate_expiry_timestamp_seconds{instance="good"}', values: "9000000x35"}
+      - {series: 'xdpntp_nts_certificate_expiry_timestamp_seconds{instance="good"}', values: "400000x35"}
+      - {series: 'xdpntp_nts_certificate_overdue_timestamp_seconds{instance="good"}', values: "270400x35"}
+      - {series: 'xdpntp_nts_certificate_expiry_timestamp_seconds{instance="late"}', values: "605000x35"}
+      - {series: 'xdpntp_nts_certificate_overdue_timestamp_seconds{instance="late"}', values: "200x35"}
+      - {series: 'xdpntp_warnings{instance="good"}', values: "1x4 0x30"}
+      - {series: 'xdpntp_warnings{instance="bad"}', values: "1x35"}
+      - {series: 'xdpntp_clock_stratum{instance="good"}', values: "0x4 2x30"}
+      - {series: 'xdpntp_clock_stratum{instance="bad"}', values: "1x4 8x30"}
+      - {series: 'xdpntp_clock_stratum{instance="late"}', values: "2x35"}
+      - {series: 'xdpntp_clock_root_delay_seconds{instance="good"}', values: "0.02x35"}
+      - {series: 'xdpntp_clock_root_delay_seconds{instance="late"}', values: "0.4x35"}
+      - {series: 'xdpntp_clock_root_dispersion_seconds{instance="good"}', values: "16x4 0.001x30"}
+      - {series: 'xdpntp_clock_root_dispersion_seconds{instance="late"}', values: "0.9x35"}
       - {series: 'xdpntp_nts_certificate_expiry_timestamp_seconds{instance="bad"}', values: "90000x35"}
       - {series: 'up{instance="good"}', values: "1x4 0 1x30"}
       - {series: 'up{instance="dead"}', values: "1x4 0x30"}
@@ -56,6 +68,11 @@ tests:
           - {labels: '{alertname="XdpntpSoftwareTimestamps",instance="bad"}', value: 1}
           - {labels: '{alertname="XdpntpWorkersOverrun",instance="bad"}', value: 1}
           - {labels: '{alertname="XdpntpCertificateExpiring",instance="bad"}', value: 1}
+          - {labels: '{alertname="XdpntpCertificateExpiring",instance="late"}', value: 1}
+          - {labels: '{alertname="XdpntpWarnings",instance="bad"}', value: 1}
+          - {labels: '{alertname="XdpntpUnfitForThePool",instance="bad"}', value: 1}
+          - {labels: '{alertname="XdpntpUnfitForThePool",instance="late"}', value: 1}
+          - {labels: '{alertname="XdpntpStratumRisen",instance="bad"}', value: 1}
           - {labels: '{alertname="XdpntpDown",instance="dead"}', value: 1}
           - {labels: '{alertname="XdpntpDown",instance="never"}', value: 1}
           - {labels: '{alertname="XdpntpNoTraffic",instance="bad"}', value: 1}

@@ -157,7 +157,7 @@ func TestTheSourceComesAndGoes(t *testing.T) {
 	if m := c.Ask(); !expect.Synchronised(m) || m.Reply.RootDispersion == 0 {
 		t.Errorf("in holdover: %+v", m.Reply)
 	}
-	expect.Reply(w.Client, c, expect.Unsynchronised)
+	expect.NoTime(w.Server, c)
 	daemon.WaitFor("the holdover has run out")
 	health(503)
 

@@ -75,14 +75,46 @@ func Unsynchronised(m client.Measurement) bool {
 	return m.Reply.Leap == ntp.LeapUnsynchronised && m.Reply.Stratum == 0
 }
 
-// Silence asks until there is no reply.
-func Silence(h *lab.Host, c lab.Client) {
+// Silence asks until there is no reply, and checks that the server's status says why.
+func Silence(server *lab.Host, c lab.Client, why string) {
+	SilenceBefore(server, c)
+	server.Eventually(func() error {
+		said := strings.Join(strings.Fields(server.MustRun(server.Xdpntp("status")...)), " ")
+		if !strings.Contains(said, why) {
+			return fmt.Errorf("status does not say %q: %s", why, said)
+		}
+		return nil
+	})
+}
+
+// SilenceBefore is Silence for requests that are lost before xdpntp sees them.
+func SilenceBefore(h *lab.Host, c lab.Client) {
 	h.Eventually(func() error {
 		if m, err := c.Try(); err == nil {
 			return fmt.Errorf("still answered: %+v", m.Reply)
 		}
 		return nil
 	})
+}
+
+// NoTime asks until a reply is unsynchronised, and checks that the server's status says why.
+func NoTime(server *lab.Host, c lab.Client) client.Measurement {
+	m := Reply(server, c, Unsynchronised)
+	server.Eventually(func() error {
+		if report := server.Status(); report.Healthy || !strings.Contains(report.Problem, "the clock is") {
+			return fmt.Errorf("status gives the problem as %q", report.Problem)
+		}
+		return nil
+	})
+	return m
+}
+
+// Lacks checks that an output does not hold a text.
+func Lacks(t *testing.T, output, unwanted string) {
+	t.Helper()
+	if strings.Contains(output, unwanted) {
+		t.Errorf("%q is in:\n%s", unwanted, output)
+	}
 }
 
 // Contains checks that an output holds some texts.

@@ -18,8 +18,8 @@ func Changes(ctx context.Context) (<-chan struct{}, error) {
 	context.AfterFunc(ctx, socket.Close)
 	changes := make(chan struct{}, 1)
 	go func() {
-		// An error means lost messages, and so a change like any other.
-		for _, _, _ = socket.Receive(); ctx.Err() == nil; _, _, _ = socket.Receive() {
+		for ctx.Err() == nil {
+			_, _, _ = socket.Receive() // an error means lost messages, and so a change like any other
 			select {
 			case changes <- struct{}{}:
 			default:

@@ -178,3 +178,15 @@ func Speed(name string) (mbps int) {
 	})
 	return mbps
 }
+
+// LinkIsUp reports whether an interface has carrier, by a snapshot of it.
+func LinkIsUp(iface netlink.Link) bool { return iface.Attrs().RawFlags&unix.IFF_LOWER_UP != 0 }
+
+// MadePromiscuous reports whether the operator has made an interface so. tcpdump and bridges do not count.
+func MadePromiscuous(iface netlink.Link) bool { return iface.Attrs().RawFlags&unix.IFF_PROMISC != 0 }
+
+// HidesTags reports whether an interface keeps VLAN tags beside its frames, where XDP cannot see them. On a veth the sender decides.
+func HidesTags(iface netlink.Link) bool {
+	on := Offloads(iface.Attrs().Name)
+	return on["rx-vlan-hw-parse"] || on["rx-vlan-stag-hw-parse"] || iface.Type() == "veth"
+}

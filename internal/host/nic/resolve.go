@@ -43,8 +43,17 @@ func Resolve(names []string) (interfaces []netlink.Link, err error) {
 	return interfaces, nil
 }
 
+// IsBond reports whether an interface is one. Its program is at the tc hook, behind its members'. That
+// answers for a member that has come into use since the members' programs were last told their addresses.
+func IsBond(iface netlink.Link) bool { return iface.Type() == "bond" }
+
+// keepsBackups reports whether a bond may ignore the frames of some members.
+func keepsBackups(bond *netlink.Bond) bool {
+	return bond.Mode != netlink.BOND_MODE_BALANCE_RR && bond.Mode != netlink.BOND_MODE_BALANCE_XOR && bond.Mode != netlink.BOND_MODE_BROADCAST
+}
+
 // Members returns the named interface, or for a bond its members: they have
-// the queues and the clocks.
+// the queues and the clocks. A bond that keeps backups comes after them itself.
 func Members(name string) ([]netlink.Link, error) {
 	iface, err := netlink.LinkByName(name)
 	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing || name == "" || errors.Is(err, unix.ERANGE) || errors.Is(err, unix.EINVAL) {
@@ -58,29 +67,35 @@ func Members(name string) ([]netlink.Link, error) {
 	if err != nil {
 		return nil, fmt.Errorf("looking up %q: %w", name, err)
 	}
-	if iface.Type() != "bond" {
+	bond, isBond := iface.(*netlink.Bond)
+	if !isBond {
 		return []netlink.Link{iface}, nil
 	}
 	all, err := netlink.LinkList()
 	if err != nil {
 		return nil, fmt.Errorf("listing the members of %s: %w", name, err)
 	}
-	return slices.DeleteFunc(all, func(l netlink.Link) bool { return l.Attrs().MasterIndex != iface.Attrs().Index }), nil
+	members := slices.DeleteFunc(all, func(l netlink.Link) bool { return l.Attrs().MasterIndex != iface.Attrs().Index })
+	if len(members) > 0 && keepsBackups(bond) {
+		members = append(members, bond)
+	}
+	return members, nil
 }
 
 // Stacked reports whether an interface gets its frames from another.
 func Stacked(iface netlink.Link) bool {
-	return iface.Type() == "bridge" || onParent(iface)
+	return iface.Type() == "bridge" || IsBond(iface) || OnParent(iface)
 }
 
-func onParent(iface netlink.Link) bool {
+// OnParent reports whether an interface gets its frames from its parent.
+func OnParent(iface netlink.Link) bool {
 	kind := iface.Type()
 	return kind == "vlan" || kind == "macvlan" || kind == "ipvlan"
 }
 
 // card returns the device that takes an interface's timestamps.
 func card(iface netlink.Link) netlink.Link {
-	for onParent(iface) && iface.Attrs().NetNsID < 0 {
+	for OnParent(iface) && iface.Attrs().NetNsID < 0 {
 		parent, err := netlink.LinkByIndex(iface.Attrs().ParentIndex)
 		if err != nil {
 			break

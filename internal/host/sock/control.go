@@ -17,6 +17,8 @@ type Control struct {
 	Asked   netip.Addr
 	Unicast bool
 	Ifindex uint32
+	// VRF is for the caller to fill in. Unless it is 0, the reply follows that device's routes.
+	VRF uint32
 }
 
 // Control decodes the message's control messages.
@@ -49,7 +51,7 @@ func (m *Message) Control() (c Control) {
 // for the transmit timestamps that stampFlags names. It reports whether the
 // kernel took it. The message's control messages are overwritten.
 func (m *Message) Reply(fd int, payload []byte, request Control, stampFlags uint32) bool {
-	from, ifindex := request.Asked, uint32(0)
+	from, ifindex := request.Asked, request.VRF
 	if !request.Unicast { // the kernel picks one of the interface's own addresses
 		from, ifindex = netip.PrefixFrom(from, 0).Masked().Addr(), request.Ifindex
 	} else if from.Is6() && from.IsLinkLocalUnicast() {

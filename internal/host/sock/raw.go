@@ -20,10 +20,10 @@ func Raw(family netip.Addr) (int, error) {
 	return fd, nil
 }
 
-// SendRouted sends an IP packet on a Raw socket, by the route between its two addresses.
-func SendRouted(fd int, packet []byte, from, to netip.Addr) error {
+// SendRouted sends an IP packet on a Raw socket, by the route between its two addresses in a VRF, which may be 0.
+func SendRouted(fd int, packet []byte, from, to netip.Addr, vrf uint32) error {
 	if to.Is4() {
-		return unix.Sendmsg(fd, packet, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: from.As4()}), &unix.SockaddrInet4{Addr: to.As4()}, unix.MSG_DONTWAIT)
+		return unix.Sendmsg(fd, packet, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: from.As4(), Ifindex: int32(vrf)}), &unix.SockaddrInet4{Addr: to.As4()}, unix.MSG_DONTWAIT)
 	}
-	return unix.Sendmsg(fd, packet, unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16()}), &unix.SockaddrInet6{Addr: to.As16()}, unix.MSG_DONTWAIT)
+	return unix.Sendmsg(fd, packet, unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: vrf}), &unix.SockaddrInet6{Addr: to.As16()}, unix.MSG_DONTWAIT)
 }

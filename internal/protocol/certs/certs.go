@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"time"
@@ -19,6 +20,8 @@ type Pair struct {
 	// Path is the chain's file.
 	Path  string
 	chain []*x509.Certificate
+	// unusable is why TLS 1.3 cannot sign with the key, or nil.
+	unusable error
 }
 
 const (
@@ -27,7 +30,7 @@ const (
 	goodRSABits  = 2048
 )
 
-// Read refuses a pair with which no handshake can be made.
+// Read refuses files that are not a chain and its key.
 func Read(chainPath, keyPath string) (*Pair, error) {
 	chain, err := readChain(chainPath)
 	if err != nil {
@@ -49,7 +52,20 @@ func Read(chainPath, keyPath string) (*Pair, error) {
 		pair.Certificate.Certificate = append(pair.Certificate.Certificate, c.Raw)
 	}
 	pair.Leaf = chain[0]
+	pair.unusable = tryHandshake(pair.Certificate)
 	return pair, nil
+}
+
+// tryHandshake makes one with ourselves, in memory.
+func tryHandshake(certificate tls.Certificate) error {
+	near, far := net.Pipe()
+	defer near.Close()
+	go func() {
+		defer far.Close()
+		_ = tls.Client(far, &tls.Config{InsecureSkipVerify: true}).Handshake() // the server's error says more
+	}()
+	_ = near.SetDeadline(time.Now().Add(time.Minute)) // a pipe always can
+	return tls.Server(near, &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS13, SessionTicketsDisabled: true}).Handshake()
 }
 
 func readKey(path string) ([]byte, error) {
@@ -110,6 +126,12 @@ func (p *Pair) Faults(now time.Time) (faults []string) {
 	if bits := rsaBits(p.Leaf); bits < goodRSABits {
 		faults = append(faults, fmt.Sprintf("%s has an RSA key of only %d bits, which clients refuse", p.Path, bits))
 	}
+	if p.unusable != nil {
+		faults = append(faults, fmt.Sprintf("%s has a key that TLS 1.3 cannot use (%v); make one with P-256, P-384, Ed25519 or RSA", p.Path, p.unusable))
+	}
+	if usage := p.Leaf.KeyUsage; usage != 0 && usage&x509.KeyUsageDigitalSignature == 0 && !p.Leaf.IsCA {
+		faults = append(faults, p.Path+" has a key that TLS 1.3 cannot use, since its key usage rules out signatures")
+	}
 	if len(p.Names()) == 0 {
 		faults = append(faults, p.Path+" has no subject alternative name, which most clients need")
 	}
@@ -120,9 +142,22 @@ func (p *Pair) Faults(now time.Time) (faults []string) {
 	return faults
 }
 
+// Overdue returns when a renewal should have come: with a quarter of the certificate's life left, or a week if that is less.
+func (p *Pair) Overdue() time.Time {
+	const week = 7 * 24 * time.Hour
+	return p.Leaf.NotAfter.Add(-min(p.Leaf.NotAfter.Sub(p.Leaf.NotBefore)/4, week))
+}
+
 // Warnings is Faults, and what some clients may refuse in the rest of the chain.
 func (p *Pair) Warnings(now time.Time) []string {
 	warnings := p.Faults(now)
+	if len(p.chain) == 1 && !bytes.Equal(p.Leaf.RawIssuer, p.Leaf.RawSubject) {
+		warnings = append(warnings, fmt.Sprintf("%s lacks its intermediate certificate, %q, so only clients that have that can verify it; "+
+			"use the full chain, such as certbot's fullchain.pem", p.Path, p.Leaf.Issuer.String()))
+	}
+	if now.After(p.Overdue()) && !now.After(p.Leaf.NotAfter) {
+		warnings = append(warnings, fmt.Sprintf("%s expires on %s, and has not been renewed", p.Path, p.Leaf.NotAfter.Format(time.DateTime)))
+	}
 	for i, c := range p.chain[1:] {
 		if now.After(c.NotAfter) {
 			warnings = append(warnings, fmt.Sprintf("certificate %d in %s expired on %s", i+2, p.Path, c.NotAfter.Format(time.DateTime)))

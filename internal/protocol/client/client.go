@@ -37,6 +37,8 @@ type Options struct {
 	NTS *nts.Session
 	// PTP, if not nil, carries each request.
 	PTP *ptp.Wrapper
+	// Source, if it is valid, is what to send from.
+	Source netip.AddrPort
 }
 
 // Measurement is the result of one exchange.
@@ -75,6 +77,13 @@ func Dial(server netip.AddrPort, options Options) (*Client, error) {
 func Discover(group netip.AddrPort, options Options) (*Client, error) {
 	e, err := newEndpoint(group.Addr())
 	if err != nil {
+		return nil, err
+	}
+	if options.Source.IsValid() {
+		err = e.bind(options.Source)
+	}
+	if err != nil {
+		e.Close()
 		return nil, err
 	}
 	return &Client{endpoint: e, server: group, options: options, discovering: true, association: ntp.Association{

@@ -56,6 +56,17 @@ type arrival struct {
 	came time.Time
 }
 
+func (e *endpoint) bind(address netip.AddrPort) error {
+	at, err := sock.Sockaddr(address)
+	if err == nil {
+		err = unix.Bind(e.fd, at)
+	}
+	if err != nil {
+		return fmt.Errorf("sending from %s: %w", address, err)
+	}
+	return nil
+}
+
 func newEndpoint(family netip.Addr) (endpoint, error) {
 	fd, err := sock.UDP(family)
 	if err != nil {
@@ -70,10 +81,13 @@ func newEndpoint(family netip.Addr) (endpoint, error) {
 }
 
 // Close releases the socket.
-func (e endpoint) Close() { unix.Close(e.fd) }
+func (e *endpoint) Close() {
+	unix.Close(e.fd)
+	e.fd = -1
+}
 
 // await hands packets to take, until it takes one. It is called with no data too.
-func (e endpoint) await(ctx context.Context, timeout time.Duration, take func(arrival) bool) error {
+func (e *endpoint) await(ctx context.Context, timeout time.Duration, take func(arrival) bool) error {
 	waiter, err := sock.NewWaiter(ctx, e.fd)
 	if err != nil {
 		return err
@@ -105,7 +119,7 @@ func (e endpoint) await(ctx context.Context, timeout time.Duration, take func(ar
 // firstSentAfter returns the first transmit timestamp after start; known is
 // what it last returned, or start. Over a veth, a reply that was made in place
 // can be stamped later as if it were our packet still.
-func (e endpoint) firstSentAfter(start, known time.Time) time.Time {
+func (e *endpoint) firstSentAfter(start, known time.Time) time.Time {
 	for stamps := e.inbox.ReceiveSent(e.fd); len(stamps) > 0; stamps = e.inbox.ReceiveSent(e.fd) {
 		if stamp := stampOr(&stamps[0], known); known.Equal(start) && stamp.After(start) {
 			known = stamp

@@ -95,6 +95,17 @@ func skipEthernet(frame []byte) (at int, kind uint16) {
 	}
 }
 
+// Tags gives each VLAN tag's ID, the outer one first, and whether it is 802.1ad's.
+func (d *Datagram) Tags(yield func(id uint16, service bool) bool) {
+	const idMask = 0xfff
+	for at := ethernetLen; at < d.ip; at += vlanLen {
+		more := yield(binary.BigEndian.Uint16(d.frame[at:])&idMask, binary.BigEndian.Uint16(d.frame[at-2:]) == etherQinQ)
+		if !more {
+			return
+		}
+	}
+}
+
 // findInEthernet finds a whole UDP header.
 func (d *Datagram) findInEthernet(frame []byte) bpf.Reason {
 	at, kind := skipEthernet(frame)

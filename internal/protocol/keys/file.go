@@ -31,6 +31,9 @@ type File struct {
 	Skipped []int
 	// Ambiguous has the lines of keys that are hexadecimal to ntpd and to us, and text to chronyd.
 	Ambiguous []int
+	// mistakes says what is wrong with the first few lines that are no key, of badLines.
+	mistakes []string
+	badLines int
 }
 
 // Key returns the key with an ID, or nil. f may be nil.
@@ -51,6 +54,9 @@ func (f *File) IDs() []uint32 {
 
 // Warnings says which keys may not do what their owner expects.
 func (f *File) Warnings() (warnings []string) {
+	if f.badLines > 0 {
+		warnings = append(warnings, fmt.Sprintf("the key file has lines that are skipped, as chronyd skips them (%d): %s", f.badLines, strings.Join(f.mistakes, "; ")))
+	}
 	if len(f.Skipped) > 0 {
 		warnings = append(warnings, fmt.Sprintf("some keys are of a type that only the time daemon has; their requests pass to it (%d, from line %d)", len(f.Skipped), f.Skipped[0]))
 	}
@@ -61,7 +67,7 @@ func (f *File) Warnings() (warnings []string) {
 	return warnings
 }
 
-// Read reads chrony's or ntpd's key file. No error quotes it: any word may be a secret.
+// Read reads chrony's or ntpd's key file. No error or warning quotes it: any word may be a secret.
 func Read(path string) (*File, error) {
 	content, err := text.ReadFile(path, maxFileSize)
 	if err != nil {
@@ -85,10 +91,7 @@ func parse(content string) (f *File, number int, err error) {
 			return nil, number, fmt.Errorf("the line is over %d bytes long", maxLineLen)
 		}
 		words := strings.FieldsFunc(line[:min(len(line), maxLineLen)], func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' })
-		// chrony has comments on lines of their own. ntpd's can follow a key.
-		if comment := slices.IndexFunc(words, func(w string) bool { return w[0] == '#' }); comment >= 0 {
-			words = words[:comment]
-		}
+		words = withoutComment(words)
 		if len(words) == 0 || strings.ContainsAny(words[0][:1], "!;%") {
 			continue
 		}
@@ -97,9 +100,9 @@ func parse(content string) (f *File, number int, err error) {
 		case errors.Is(err, errForeignKind):
 			f.Skipped = append(f.Skipped, number)
 		case err != nil:
-			return nil, number, err
+			f.noteMistake(number, err)
 		case lines[key.ID] != 0:
-			return nil, number, fmt.Errorf("key %d is already on line %d", key.ID, lines[key.ID])
+			f.noteMistake(number, fmt.Errorf("key %d is already on line %d", key.ID, lines[key.ID]))
 		default:
 			f.keys[key.ID], lines[key.ID] = key, number
 			if _, ok := unmarkedHex(words[min(2, len(words)-1)]); ok {
@@ -109,6 +112,26 @@ func parse(content string) (f *File, number int, err error) {
 	}
 	return f, 0, nil
 }
+
+func (f *File) noteMistake(line int, err error) {
+	const named = 5
+	f.badLines++
+	if f.badLines <= named {
+		f.mistakes = append(f.mistakes, fmt.Sprintf("line %d: %v", line, err))
+	}
+}
+
+// withoutComment takes off ntpd's, which can follow a key. chrony's have lines of their own, so its keys can start with #.
+func withoutComment(words []string) []string {
+	comment := slices.IndexFunc(words, func(w string) bool { return w[0] == '#' })
+	lacksKey := comment == 1 || comment == 2 && isKind(words[1])
+	if comment < 0 || lacksKey && comment == len(words)-1 {
+		return words
+	}
+	return words[:comment]
+}
+
+func isKind(word string) bool { return ciphers[kindOf(word)] != 0 || hashes[kindOf(word)] != nil }
 
 var (
 	hashes = map[string]func() hash.Hash{
@@ -130,7 +153,7 @@ func parseKey(words []string) (*Key, error) {
 	case len(words) < 2 || len(words) > 4:
 		return nil, errors.New("use ID TYPE KEY, as in: 1 AES128 HEX:<32 hex digits>")
 	case len(words) == 2:
-		if _, isKind := ciphers[kindOf(words[1])]; isKind || hashes[kindOf(words[1])] != nil {
+		if isKind(words[1]) {
 			return nil, errors.New("the key is missing after its type")
 		}
 		words = []string{words[0], "MD5", words[1]}

@@ -112,10 +112,10 @@ var mistakes = map[string]string{
 	"1 MD5 hunter2\n\n1 MD5 hunter2": "3: key 1 is already on line 1",
 }
 
-func TestMistakesAreNamedByLineWithoutTheSecret(t *testing.T) {
+func TestMistakesAreSkippedAndNamedByLineWithoutTheSecret(t *testing.T) {
 	for content, want := range mistakes {
-		_, line, err := parse(content)
-		if got := fmt.Sprintf("%d: %v", line, err); !strings.Contains(got, want) || strings.Contains(got, "hunter2") {
+		f := mustParse(t, content+"\n9 MD5 #good")
+		if got := strings.Join(f.Warnings(), ""); f.Key(9) == nil || !strings.Contains(got, want) || strings.Contains(got, "hunter2") {
 			t.Errorf("%q: %s, want %s", content, got, want)
 		}
 	}

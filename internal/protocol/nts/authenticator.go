@@ -56,20 +56,26 @@ func (a *authenticator) append(b *Batch, packet []byte, keys *sessionKeys, direc
 	return packet
 }
 
+// lengthsIn returns those of a field's nonce and ciphertext. ok is false if they do not fit it. A
+// short nonce must be padded out, so that the reply has room for a full one.
+func lengthsIn(field []byte, aead AEAD) (nonce, sealed int, ok bool) {
+	if len(field) < 4 {
+		return 0, 0, false
+	}
+	nonce, sealed = int(binary.BigEndian.Uint16(field)), int(binary.BigEndian.Uint16(field[2:]))
+	return nonce, sealed, max(ntp.Padded(nonce), aead.nonceLen())+ntp.Padded(sealed) <= len(field)-4
+}
+
 // open checks a packet's field. The result is there after the batch's Open.
 func (a *authenticator) open(b *Batch, p *ntp.Packet, keys *sessionKeys, direction int) {
 	a.fields, a.verified = nil, false
-	if len(p.Authenticator) < 4 {
+	nonce, sealed, ok := lengthsIn(p.Authenticator, keys.aead)
+	if !ok || nonce == 0 || sealed < tagLen {
 		return
 	}
-	nonce, sealed := int(binary.BigEndian.Uint16(p.Authenticator)), int(binary.BigEndian.Uint16(p.Authenticator[2:]))
-	body, room := p.Authenticator[4:], keys.aead.nonceLen()
-	// A short nonce must be padded out, so that the reply has room for a full one.
-	if nonce == 0 || sealed < tagLen || max(ntp.Padded(nonce), room)+ntp.Padded(sealed) > len(body) {
-		return
-	}
+	body := p.Authenticator[4:]
 	if keys.aead == GCMSIV {
-		if nonce == room {
+		if nonce == keys.aead.nonceLen() {
 			a.fields, a.verified = openGCMSIV(keys.key(direction), p.Signed, body[:nonce+sealed])
 		}
 		return

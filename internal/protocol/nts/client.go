@@ -46,7 +46,11 @@ func Establish(ctx context.Context, address, name string, roots *x509.CertPool, 
 
 	var protocols []uint16
 	for _, version := range versions {
-		protocols = append(protocols, map[bool]uint16{true: protocolV5, false: protocolV4}[version == 5])
+		protocol := protocolV4
+		if version == 5 {
+			protocol = protocolV5
+		}
+		protocols = append(protocols, protocol)
 	}
 	request := appendRecord(appendRecord(nil, critical|recordProtocol, numbers(protocols...)), critical|recordAEAD, numbers(AEADs...))
 	request = appendRecord(request, recordTrueExport, nil)
@@ -101,7 +105,10 @@ func (s *Session) take(response []keRecord, offered []uint16) (agreed terms, err
 	case len(s.cookies) == 0:
 		return agreed, errors.New("the server gives no cookie")
 	}
-	s.Version = map[bool]uint8{true: 5, false: 4}[protocols[0] == protocolV5]
+	s.Version = 4
+	if protocols[0] == protocolV5 {
+		s.Version = 5
+	}
 	agreed.protocol, agreed.aead = protocols[0], AEAD(aeads[0])
 	s.keys.aead = agreed.aead
 	return agreed, nil

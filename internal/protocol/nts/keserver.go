@@ -34,9 +34,11 @@ type KESettings struct {
 	Limits     Limits
 	Allows     func(netip.Addr) bool
 	// Serves says which of this host's addresses may be asked. If it is nil, all may.
-	Serves  func(netip.Addr) bool
-	NTPPort uint16
-	NTPv5   bool
+	Serves func(netip.Addr) bool
+	// NTPServer, unless it is empty, and NTPPort are where clients are sent for NTP.
+	NTPServer string
+	NTPPort   uint16
+	NTPv5     bool
 }
 
 // The results of a connection, or of each request on one that is kept alive.

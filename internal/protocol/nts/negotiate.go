@@ -23,7 +23,7 @@ func parseRequest(records []keRecord, pool bool) (request keRequest, code uint16
 		seen[r.kind] = true
 		switch r.kind {
 		case recordProtocol, recordAEAD:
-			if again || len(r.body) == 0 || len(r.body)%2 != 0 {
+			if again || len(r.body) == 0 || len(r.body)%2 != 0 || r.kind == recordProtocol && !r.critical {
 				return request, errorBadRequest, false
 			}
 			if r.kind == recordProtocol {
@@ -128,6 +128,9 @@ func (n *negotiation) grant(request *keRequest, keysFor func(terms) (sessionKeys
 	response.add(critical|recordAEAD, numbers(agreed.aead))
 	if agreed.aead == GCMSIV && agreed.trueExport {
 		response.add(recordTrueExport, nil)
+	}
+	if n.NTPServer != "" {
+		response.add(critical|recordServer, []byte(n.NTPServer))
 	}
 	if n.NTPPort != ntp.Port {
 		response.add(critical|recordPort, numbers(n.NTPPort))

@@ -46,9 +46,12 @@ var (
 		"ntpd-rs, auto":            {message(v5or4, offer(SIV512, SIV256)), "4 15"},
 		"only GCM-SIV":             {message(v4, offer(GCMSIV)), "4 30"},
 		"only long keys":           {message(v4, offer(SIV512)), "4 17"},
-		"another protocol":         {message(keRecord{kind: recordProtocol, body: numbers(uint16(1))}), "does not have NTS for"},
+		"another protocol":         {message(keRecord{kind: critical | recordProtocol, body: numbers(uint16(1))}), "does not have NTS for"},
 		"another algorithm":        {message(v4, offer(31)), "none of our AEAD"},
 		"an unknown critical":      {message(v4, usual, keRecord{kind: critical | 99}), "code [0]"},
+		"a protocol, not critical": {unhex("0001 0002 0000 8004 0002 000f 8000 0000"), "code [1]"},
+		"an end, not critical":     {unhex("8001 0002 0000 8004 0002 000f 0000 0000"), "code [1]"},
+		"an end with a body":       {unhex("8001 0002 0000 8004 0002 000f 8000 0002 0000"), "code [1]"},
 		"no algorithm":             {message(v4), "code [1]"},
 		"two protocols":            {message(v4, v4, usual), "code [1]"},
 		"cut off":                  {message(v4, usual)[:9], "code [1]"},
@@ -107,7 +110,7 @@ func TestNegotiation(t *testing.T) {
 			t.Errorf("%s: %s, want %s", name, got, c.want)
 		}
 	}
-	want := unhex("800a 0008 000f 0020 0011 0040 8009 0004 0000 8001 0008 0000 8000 0000")
+	want := unhex("800a 0004 000f 0020 8009 0004 0000 8001 0008 0000 8000 0000")
 	if got := n.respondTo(message(token, lists[0], lists[1], keepAlive)); !bytes.Equal(got.message, want) {
 		t.Errorf("a pool is told %x", got.message)
 	}

@@ -101,14 +101,22 @@ func (p *poolRequest) keysFor(t terms) (keys sessionKeys, err error) {
 	return keys, nil
 }
 
-// support leaves GCM-SIV out: a pool does not pass on chrony's record, so chrony would export other keys.
+// ForPools returns the one algorithm that a pool is offered, since it follows its client's order and not ours; or 0.
+// That is never GCM-SIV: a pool does not pass on chrony's record, so chrony would export other keys.
+func ForPools(preferred []AEAD) AEAD {
+	for _, aead := range preferred {
+		if aead != GCMSIV {
+			return aead
+		}
+	}
+	return 0
+}
+
 func (n *negotiation) support(request *keRequest) (response keResponse) {
 	if request.wantsAlgorithms {
 		var list []uint16
-		for _, aead := range n.AEADs {
-			if aead != GCMSIV {
-				list = append(list, uint16(aead), uint16(aead.keyLen()))
-			}
+		if aead := ForPools(n.AEADs); aead != 0 {
+			list = []uint16{uint16(aead), uint16(aead.keyLen())}
 		}
 		response.add(critical|recordAlgorithms, numbers(list...))
 	}

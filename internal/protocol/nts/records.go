@@ -52,7 +52,10 @@ const (
 // Section 4 asks a server to take 1024 bytes.
 const maxRequestLen, maxResponseLen = 4096, 65536
 
-var errTooLong = errors.New("the message is too long")
+var (
+	errTooLong = errors.New("the message is too long")
+	errBadEnd  = errors.New("the End of Message record has a body, or lacks the critical bit")
+)
 
 type keRecord struct {
 	kind     uint16
@@ -93,6 +96,9 @@ func readMessage(from io.Reader, limit int) (records []keRecord, err error) {
 		r := keRecord{kind: kind &^ critical, critical: kind&critical != 0, body: make([]byte, length)}
 		if _, err := io.ReadFull(from, r.body); err != nil {
 			return nil, err
+		}
+		if r.kind == recordEnd && (length != 0 || !r.critical) {
+			return nil, errBadEnd
 		}
 		if r.kind == recordEnd {
 			return records, nil

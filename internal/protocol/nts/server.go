@@ -9,7 +9,7 @@ import (
 // Why a request is refused.
 var (
 	// ErrMalformed gets no reply.
-	ErrMalformed = errors.New("the request lacks a unique ID, a cookie or an authenticator")
+	ErrMalformed = errors.New("the request lacks a unique ID, a cookie or a well-formed authenticator")
 	// ErrNAK gets a NAK.
 	ErrNAK = errors.New("the request's cookie or authenticator does not verify")
 )
@@ -47,6 +47,10 @@ func (r *Responder) Open(b *Batch, request *ntp.Packet, ring *Ring) error {
 		return ErrMalformed
 	}
 	opened := ring.open(cookie, &r.keys)
+	_, _, fits := lengthsIn(request.Authenticator, r.keys.aead)
+	if opened && !fits { // section 5.6
+		return ErrMalformed
+	}
 	if !opened {
 		return ErrNAK
 	}

@@ -24,7 +24,8 @@ const (
 	storeVersion = 1
 	secretLen    = 32
 	// keptKeys is how many rotations a cookie outlives.
-	keptKeys = 7
+	keptKeys         = 7
+	maxRotateSeconds = 10 * 366 * 24 * 3600
 )
 
 // record is the key file. It has only the oldest key that is still good: each
@@ -44,8 +45,11 @@ type Store struct {
 	path   string
 	record record
 	ring   *Ring
-	// unsaved means that the record has a rotation interval that the file lacks.
+	// unsaved means that the record has changes that the file lacks.
 	unsaved bool
+	// oldest is the record, advanced to the oldest key of the ring.
+	oldest record
+	doubt  doubt
 }
 
 // CheckStore says why OpenStore would fail, and changes nothing.
@@ -91,16 +95,12 @@ func OpenStore(dir string, rotate time.Duration, now time.Time) (*Store, error) 
 	}
 	if r := &s.record; r.RotateSeconds != int64(rotate.Seconds()) {
 		// The current key stays current, and starts a turn of the new length.
-		turn := r.turn(now)
-		r.Since, r.RotateSeconds = now.UTC().Add(-time.Duration(turn)*rotate), int64(rotate.Seconds())
+		*r = r.advanced(r.turn(now) - keptKeys)
+		r.Since, r.RotateSeconds = now.UTC().Add(-time.Duration(r.turn(now))*rotate), int64(rotate.Seconds())
 		s.unsaved = true
 		err = s.write(func(_, _ string) error { return nil }) // a trial
 	}
 	return s, err
-}
-
-func (r *record) turn(now time.Time) int64 {
-	return max(int64(now.Sub(r.Since).Seconds())/r.RotateSeconds, 0)
 }
 
 func (s *Store) read() error {
@@ -114,7 +114,7 @@ func (s *Store) read() error {
 	switch {
 	case r.Version > storeVersion:
 		return fmt.Errorf("%s has format version %d, and this xdpntp reads up to %d; upgrade, or move the file away", s.path, r.Version, storeVersion)
-	case err != nil || r.Version < 1 || len(r.Secret) != secretLen || r.RotateSeconds < 1 || r.Since.Year() < 1970:
+	case err != nil || r.Version < 1 || len(r.Secret) != secretLen || r.RotateSeconds < 1 || r.RotateSeconds > maxRotateSeconds || r.Since.IsZero():
 		return fmt.Errorf("%s is damaged; restore it, or move it away and clients will fetch new cookies", s.path)
 	}
 	s.record = r
@@ -144,47 +144,22 @@ func (s *Store) write(place func(from, to string) error) error {
 	return err
 }
 
-// Chown gives the file to a user, and its directory unless that holds anything else.
+// Chown gives the file to a user, and its directory unless that holds anything else. What the user has already is left alone.
 func (s *Store) Chown(uid, gid int) error {
+	give := func(path string, stat func(string, *unix.Stat_t) error, chown func(string, int, int) error) error {
+		var info unix.Stat_t
+		err := stat(path, &info)
+		if err == nil && int(info.Uid) == uid {
+			return nil
+		}
+		return chown(path, uid, gid)
+	}
 	dir := filepath.Dir(s.path)
 	entries, err := os.ReadDir(dir)
 	if len(entries) == 1 {
-		err = os.Chown(dir, uid, gid)
+		err = give(dir, unix.Stat, os.Chown)
 	}
-	return errors.Join(err, os.Lchown(s.path, uid, gid))
-}
-
-// Ring returns the keys for a time. The error, if any, is from storing a
-// rotation; the ring is good all the same.
-func (s *Store) Ring(now time.Time) (ring *Ring, err error) {
-	r := s.record
-	turn := r.turn(now)
-	sealing := r.ID + uint32(turn)
-	if s.ring != nil && s.ring.sealing() == sealing {
-		return s.ring, nil
-	}
-	if s.unsaved {
-		err = s.write(os.Rename)
-		s.unsaved = err != nil
-	}
-	if expired := turn - keptKeys; expired > 0 {
-		// A clock that is centuries out must not keep us here.
-		for range min(expired, 1<<22) {
-			r.Secret = derive(r.Secret, "next")
-		}
-		r.ID, r.Since, turn = r.ID+uint32(expired), r.Since.Add(time.Duration(expired*r.RotateSeconds)*time.Second), keptKeys
-		// There is no way back to an old key, so a clock that has leapt ahead is
-		// not believed until it has run on into the next turn.
-		if expired == 1 || s.ring != nil && s.ring.sealing()+1 == sealing {
-			s.record = r
-			err = s.write(os.Rename)
-		}
-	}
-	s.ring = &Ring{firstID: r.ID, current: int(turn)}
-	for secret := r.Secret; len(s.ring.keys) < int(turn)+2; secret = derive(secret, "next") {
-		s.ring.keys = append(s.ring.keys, newCookieKey(secret))
-	}
-	return s.ring, err
+	return errors.Join(err, give(s.path, unix.Lstat, os.Lchown))
 }
 
 func derive(secret []byte, purpose string) []byte {

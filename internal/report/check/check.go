@@ -61,8 +61,8 @@ func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 		judge("af_xdp", "workers can serve interleaved requests", Limited, probeAFXDP()),
 		judge("filter", "the kernel can judge what reaches the time daemon past XDP", Limited, probeFilter()),
 		port(c.Port),
-		source(ctx, c.SourceSpec()),
 	}
+	findings = append(findings, source(ctx, c)...)
 	for _, iface := range interfaces {
 		for _, f := range inspect(iface, c) {
 			f.Interface = iface.Attrs().Name
@@ -99,12 +99,38 @@ func port(number uint16) Finding {
 	return judge("port", fmt.Sprintf("UDP port %d is free, so `serve` will open it", number), Limited, err)
 }
 
-func source(ctx context.Context, spec clock.Spec) Finding {
-	tracker := clock.NewTracker(spec, clock.Options{Holdover: time.Hour}, slog.New(slog.DiscardHandler))
+func source(ctx context.Context, c *config.Config) []Finding {
+	tracker := clock.NewTracker(c.SourceSpec(), clock.Options{Holdover: time.Hour}, slog.New(slog.DiscardHandler))
 	defer tracker.Close()
 	state := status.DescribeClock(tracker.Update(ctx))
 	if problem := tracker.Problem(); problem != "" {
-		return Finding{Topic: "source", Result: Limited, Detail: "replies will be unsynchronised: " + problem}
+		return []Finding{{Topic: "source", Result: Limited, Detail: "replies will be unsynchronised: " + problem}}
 	}
-	return judge("source", fmt.Sprintf("%s, at stratum %d", state.Source, state.Stratum), "", nil)
+	running := status.Ask(ctx, status.Where{PinDir: c.PinDir, Daemon: c.Metrics})
+	if running != nil && running.Clock != nil && running.Clock.Source == state.Source {
+		state.BestStratum = running.Clock.BestStratum
+	}
+	return append([]Finding{judge("source", fmt.Sprintf("%s, at stratum %d", state.Source, state.Stratum), "", nil)}, fitness(&state)...)
+}
+
+// fitness says how the time that is served would fare in the NTP Pool. packaging/monitoring/alerts.yml has the same limits.
+func fitness(c *status.Clock) (findings []Finding) {
+	const (
+		refusedStratum = 8
+		// RFC 5905's clients refuse a server beyond this, in seconds.
+		mostRootDistance = 1
+	)
+	add := func(topic, detail string) {
+		findings = append(findings, Finding{Topic: topic, Result: Limited, Detail: detail})
+	}
+	if c.Stratum >= refusedStratum {
+		add("pool", fmt.Sprintf("the pool would mark the server down, since its stratum is %d; give the time daemon better sources", c.Stratum))
+	}
+	if distance := c.RootDelay/2 + c.RootDispersion; distance >= mostRootDistance {
+		add("pool", fmt.Sprintf("the pool would mark the server down, since its root distance is %.2f s; see whether the time daemon still reaches its sources", distance))
+	}
+	if c.BestStratum != 0 && c.Stratum > c.BestStratum {
+		add("stratum", fmt.Sprintf("it has risen from %d to %d; the time daemon may have lost a reference clock, such as GPS", c.BestStratum, c.Stratum))
+	}
+	return findings
 }

@@ -17,7 +17,14 @@ import (
 func inspect(iface netlink.Link, c *config.Config) []Finding {
 	attrs := iface.Attrs()
 	attached, err := loader.ProbeInterface(attrs.Index, c.PinDir)
-	findings := []Finding{judge("program", map[bool]string{true: "xdpntp is attached", false: "none is attached"}[attached], Blocked, err)}
+	program := "none is attached"
+	if attached {
+		program = "xdpntp is attached"
+	}
+	findings := []Finding{judge("program", program, Blocked, err)}
+	if nic.IsBond(iface) {
+		return findings
+	}
 	if attrs.Flags&net.FlagUp == 0 {
 		findings = append(findings, Finding{Topic: "link", Result: Limited, Detail: "it is down", Fix: "ip link set " + text.ShellWord(attrs.Name) + " up"})
 	}
@@ -113,8 +120,8 @@ func settings(iface netlink.Link, mode loader.Mode) (findings []Finding) {
 		fix := "ethtool -L " + name + " " + fmt.Sprintf(q.HalfQueues, max(most/2, 1))
 		add("queues", fmt.Sprintf("the %s driver keeps half of its %d queues for XDP", q.Name, most), fix)
 	}
-	if host, err := hostaddr.Read(); err == nil && mode != loader.TC && host.HasVLANs(attrs.Index) && offloads["rx-vlan-hw-parse"] {
-		add("vlan", "the NIC strips VLAN tags, so requests on VLANs pass to the host, and those over PTP get no reply", "ethtool -K "+name+" rxvlan off")
+	if host, err := hostaddr.Read(); err == nil && host.LosesTags(attrs.Index) && offloads["rx-vlan-hw-parse"] {
+		add("vlan", "the NIC strips VLAN tags, so only tc mode can answer; in any other, requests pass to the host", "ethtool -K "+name+" rxvlan off")
 	}
 	return findings
 }

@@ -34,10 +34,12 @@ func probeClock(path string) error {
 
 func receiveTimestamps(offer *nic.Stamping, mode loader.Mode, zeroCopy bool) Finding {
 	f := Finding{Topic: "rx_timestamps", Result: OK, Detail: "hardware, from " + offer.Device}
-	relayed := mode == loader.Generic || mode == loader.Native && offer.XDPObstacle != ""
+	relayed := mode == loader.Native && offer.XDPObstacle != ""
 	switch {
 	case offer.RX == nic.StampsNone:
 		f.Result, f.Detail, f.Fix = Limited, "software: "+offer.RXObstacle, offer.RXFix
+	case mode == loader.Generic:
+		f.Result, f.Detail = Limited, "software: generic mode copies each packet, and loses its timestamp"
 	case relayed && zeroCopy:
 		f.Result, f.Detail = Limited, "software: "+nic.RelayOrZeroCopy
 	case offer.RX == nic.StampsPTP:

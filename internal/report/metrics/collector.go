@@ -3,6 +3,7 @@ package metrics
 
 import (
 	"runtime"
+	"slices"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -28,6 +29,7 @@ var (
 	clients   = describe("clients", "An estimate of the distinct clients in the last 69 to 137 seconds.")
 
 	healthy        = describe("healthy", "1 while synchronised time is being served.")
+	warnings       = describe("warnings", "How many warnings `xdpntp status` gives.")
 	interfaceInfo  = describe("interface_info", "How an interface is served.", "interface", "xdp_mode", "rx_timestamps", "tx_timestamps", "tx_by")
 	workers        = describe("workers", "Workers that are running.", "interface")
 	missingWorkers = describe("workers_missing", "Receive queues that have no worker.", "interface")
@@ -46,6 +48,7 @@ var (
 	symmetricKeys  = describe("symmetric_keys", "Symmetric keys that are served.")
 	ntsConnections = describe("nts_connections_total", "Connections for NTS key establishment, by how they ended.", "result")
 	ntsExpiry      = describe("nts_certificate_expiry_timestamp_seconds", "When the first NTS certificate expires.")
+	ntsOverdue     = describe("nts_certificate_overdue_timestamp_seconds", "When the first NTS certificate should have been renewed by.")
 
 	synchronised   = describe("clock_synchronised", "1 if replies vouch for their time.")
 	clockInfo      = describe("clock_info", "Where time comes from.", "source", "leap")
@@ -83,6 +86,7 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	}
 	s := sink(out)
 	s.gauge(healthy, number(report.Healthy))
+	s.gauge(warnings, float64(len(report.Warnings)))
 	s.gauge(socketOpen, number(report.Socket != nil))
 	s.gauge(clients, report.Clients)
 	s.clock(report.Clock)
@@ -112,6 +116,8 @@ func (r Reporter) Collect(out chan<- prometheus.Metric) {
 	s.gauge(symmetricKeys, float64(report.Keys))
 	if report.NTS != nil {
 		s.gauge(ntsExpiry, float64(report.NTS.CertificateExpires.Unix()))
+		first := slices.MinFunc(report.NTS.Certificates, func(a, b status.Certificate) int { return a.Overdue.Compare(b.Overdue) })
+		s.gauge(ntsOverdue, float64(first.Overdue.Unix()))
 		for result, count := range report.NTS.Connections {
 			s.counter(ntsConnections, count, result)
 		}

@@ -15,16 +15,17 @@ type connections struct {
 	waiting, busy []net.Conn
 }
 
-const maxConnections = 128
+// MaxConnections is how many are kept open.
+const MaxConnections = 128
 
 func (c *connections) note(conn net.Conn, state http.ConnState) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	same := func(other net.Conn) bool { return other == conn }
 	c.waiting, c.busy = slices.DeleteFunc(c.waiting, same), slices.DeleteFunc(c.busy, same)
-	if state == http.StateNew && len(c.waiting)+len(c.busy) >= maxConnections {
+	if state == http.StateNew && len(c.waiting)+len(c.busy) >= MaxConnections {
 		from := &c.waiting
-		if len(c.waiting) < maxConnections/2 { // the busy ones are sending a request slowly, or not reading the answer
+		if len(c.waiting) < MaxConnections/2 { // the busy ones are sending a request slowly, or not reading the answer
 			from = &c.busy
 		}
 		(*from)[0].Close()

@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"xdpntp/internal/report/status"
+	"xdpntp/internal/report/top"
 	"xdpntp/internal/text"
 )
 
@@ -23,10 +24,17 @@ const (
 	requestTimeout = 5 * time.Second
 )
 
-// Serve answers /metrics, /healthz, /status and /access until the context ends.
-func Serve(ctx context.Context, listener net.Listener, report Reporter, access func(netip.Addr) *status.Access) error {
+// Sources is where the answers come from.
+type Sources struct {
+	Report  Reporter
+	Access  func(netip.Addr) *status.Access
+	History func(top.Question) *top.History
+}
+
+// Serve answers /metrics, /healthz, /status, /access and /top until the context ends.
+func Serve(ctx context.Context, listener net.Listener, sources Sources) error {
 	server := &http.Server{
-		Handler:        http.MaxBytesHandler(handler(report, access), 0),
+		Handler:        http.MaxBytesHandler(handler(sources), 0),
 		ConnState:      new(connections).note,
 		ReadTimeout:    requestTimeout,
 		WriteTimeout:   2 * requestTimeout,
@@ -41,7 +49,28 @@ func Serve(ctx context.Context, listener net.Listener, report Reporter, access f
 	return nil
 }
 
-func handler(report Reporter, access func(netip.Addr) *status.Access) http.Handler {
+// isFromHere reports whether a request comes from this host, which asks an address of its own from that address.
+func isFromHere(request *http.Request) bool {
+	from, err := netip.ParseAddrPort(request.RemoteAddr)
+	to, isTCP := request.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
+	return err == nil && isTCP && (from.Addr().IsLoopback() || from.Addr().Unmap() == to.AddrPort().Addr().Unmap())
+}
+
+func (s Sources) serveHistory(w http.ResponseWriter, request *http.Request) {
+	question, err := top.ParseQuestion(request.URL.Query())
+	switch {
+	case !isFromHere(request):
+		http.Error(w, "clients' addresses are given only to this host", http.StatusForbidden)
+	case err != nil:
+		http.Error(w, text.Line(text.Short(err.Error(), 200)), http.StatusBadRequest)
+	default:
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(s.History(question)) // fails only if the client has gone
+	}
+}
+
+func handler(sources Sources) http.Handler {
+	report, access := sources.Report, sources.Access
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(report, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	withReport := func(respond func(http.ResponseWriter, *status.Report)) http.HandlerFunc {
@@ -81,5 +110,6 @@ func handler(report Reporter, access func(netip.Addr) *status.Access) http.Handl
 		w.Header().Set("Content-Type", "application/json")
 		_ = json.NewEncoder(w).Encode(access(client.Unmap().WithZone(""))) // as above
 	})
+	mux.HandleFunc("GET "+top.Path, sources.serveHistory)
 	return mux
 }

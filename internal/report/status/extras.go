@@ -44,4 +44,6 @@ type NTS struct {
 type Certificate struct {
 	Names   []string  `json:"names"`
 	Expires time.Time `json:"expires"`
+	// Overdue is when it should have been renewed by.
+	Overdue time.Time `json:"overdue"`
 }

@@ -8,32 +8,46 @@ import (
 	"net/http"
 	"net/netip"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/report/top"
 	"xdpntp/loader"
 )
 
 // Path is where a daemon serves its report.
 const Path = "/status"
 
-// Gather reads the pins, which need no daemon, and asks the daemon at an address for what only it
-// knows. With no daemon it reads them again: for the rate, and while a program may have stopped running.
-func Gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) {
+// Where says how to find a server.
+type Where struct {
+	loader.Server
+	PinDir string
+	// Daemon is the address of its HTTP server, or "".
+	Daemon string
+}
+
+// Gather asks the daemon, which is the judge of its own health. With no daemon it reads the pins,
+// and then again: for the rate, and while a program may have stopped running.
+func Gather(ctx context.Context, where Where) (*Report, error) {
 	const apart = 100 * time.Millisecond
+	if report := Ask(ctx, where); report != nil {
+		report.addPinned(where)
+		return report, nil
+	}
 	start := time.Now()
-	first, err := gather(ctx, pinDir, daemonAddress)
-	if err != nil || first.Daemon != nil || first.Packets() == 0 && !first.undecided() && !first.doubt() {
+	first, err := readPins(where)
+	if err != nil || first.Totals().Packets == 0 && !first.undecided() && !first.doubt() {
 		return first, err
 	}
 	for doubt := first.doubt(); ; {
 		time.Sleep(apart)
 		elapsed := time.Since(start)
-		report, err := gather(ctx, pinDir, "")
+		report, err := readPins(where)
 		if err != nil {
 			return nil, err
 		}
-		report.Rate = float64(max(report.Packets(), first.Packets())-first.Packets()) / elapsed.Seconds()
+		report.Rate, report.Month = report.Totals().Since(first.Totals(), elapsed)
 		doubt = doubt && elapsed < doubtPatience && report.silentSince(first)
 		if !doubt && !report.undecided() || elapsed > unseenPatience || ctx.Err() != nil {
 			return report, nil
@@ -41,26 +55,25 @@ func Gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) 
 	}
 }
 
-func gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) {
-	report := askDaemon[Report](ctx, daemonAddress, Path)
-	if report != nil && filepath.Clean(report.PinDir) != filepath.Clean(pinDir) {
-		report = nil // another server's
+// Ask returns the daemon's report, or nil if none answers for the pin directory.
+func Ask(ctx context.Context, where Where) *Report {
+	report := askDaemon[Report](ctx, where.Daemon, Path)
+	if report == nil || filepath.Clean(report.PinDir) != filepath.Clean(where.PinDir) {
+		return nil
 	}
-	if report != nil && report.Daemon == nil { // an earlier release, which does not tell
+	if report.Daemon == nil { // an earlier release, which does not tell
 		for i := range report.Interfaces {
 			report.Interfaces[i].LinkUp = true
 		}
 	}
-	attachments, err := loader.List(pinDir)
-	if report == nil {
-		if err != nil {
-			return nil, err
-		}
-		report = &Report{PinDir: pinDir}
-	}
-	// The daemon's own list serves where it could not pin, or we cannot read pins.
-	if len(attachments) > 0 {
-		report.Interfaces, report.Clients = nil, attachments[0].Maps.Clients(sysclock.Now().TAI)
+	return report
+}
+
+func readPins(where Where) (*Report, error) {
+	report := &Report{PinDir: where.PinDir}
+	attachments, err := loader.List(where.PinDir)
+	if err != nil {
+		return nil, err
 	}
 	for _, a := range attachments {
 		defer a.Close()
@@ -70,14 +83,35 @@ func gather(ctx context.Context, pinDir, daemonAddress string) (*Report, error) 
 		if err != nil {
 			return nil, err
 		}
+		i.Foreign, i.elsewhere = !where.Has(a), !a.Here()
+		if !i.Foreign {
+			report.Clients = a.Maps.Clients(sysclock.Now().TAI)
+		}
 		report.Interfaces = append(report.Interfaces, i)
 	}
 	report.Conclude()
 	return report, nil
 }
 
+// addPinned brings a daemon's list of interfaces up to date, and adds those that it does not serve.
+func (r *Report) addPinned(where Where) {
+	pinned, err := readPins(where)
+	if err != nil {
+		return // the daemon's own list serves where we cannot read pins
+	}
+	for _, i := range pinned.Interfaces {
+		known := slices.IndexFunc(r.Interfaces, func(own Interface) bool { return own.Name == i.Name && !own.Foreign && !i.elsewhere })
+		i.Foreign = known < 0
+		if i.Foreign {
+			r.Interfaces = append(r.Interfaces, i)
+		} else {
+			r.Interfaces[known] = i
+		}
+	}
+}
+
 // askDaemon returns nil if no daemon answers: there need not be one.
-func askDaemon[T Report | Access](ctx context.Context, address, path string) *T {
+func askDaemon[T Report | Access | top.History](ctx context.Context, address, path string) *T {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+path, nil)
@@ -96,6 +130,15 @@ func askDaemon[T Report | Access](ctx context.Context, address, path string) *T 
 		return nil
 	}
 	return &answer
+}
+
+// AskHistory asks the daemon for its record of senders.
+func AskHistory(ctx context.Context, daemonAddress string, question top.Question) (*top.History, error) {
+	history := askDaemon[top.History](ctx, daemonAddress, top.Path+"?"+question.Encode())
+	if history == nil {
+		return nil, fmt.Errorf("only a running `xdpntp serve` keeps a record of senders, and none gives it at --metrics %s", daemonAddress)
+	}
+	return history, nil
 }
 
 // AskAccess asks the rules in force: the daemon's, or else those of the first attached program.

@@ -1,6 +1,7 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -13,22 +14,29 @@ func (r *Report) Conclude() {
 	if r.Interfaces == nil {
 		r.Interfaces = []Interface{}
 	}
-	if r.Clock == nil && len(r.Interfaces) > 0 {
-		r.Clock = &r.Interfaces[0].Clock
+	if own := r.own(); len(own) > 0 {
+		r.Clock, r.Policy = cmp.Or(r.Clock, &own[0].Clock), cmp.Or(r.Policy, own[0].Policy)
 	}
-	if r.Policy == nil && len(r.Interfaces) > 0 {
-		r.Policy = r.Interfaces[0].Policy
-	}
-	r.Problem = r.problem()
+	problem, warning := r.weighRequests()
+	r.Problem = cmp.Or(r.problem(), problem)
 	r.Healthy = r.Problem == ""
 	r.Warnings = r.warnings()
+	if warning != "" && r.Healthy {
+		r.Warnings = slices.Insert(r.Warnings, 0, warning)
+	}
 }
 
-// problem says why clients get no synchronised time, or "".
+// own returns the interfaces that are not another server's.
+func (r *Report) own() []Interface {
+	return slices.DeleteFunc(slices.Clone(r.Interfaces), func(i Interface) bool { return i.Foreign })
+}
+
+// problem says why clients would get no synchronised time, whether or not any has asked, or "".
 func (r *Report) problem() string {
+	own := r.own()
 	serves := func(i Interface) bool { return i.LinkUp && !i.Idle && !i.dead() && i.Clock.State == Synchronised }
-	byXDP := slices.ContainsFunc(r.Interfaces, serves)
-	deaf := slices.IndexFunc(r.Interfaces, func(i Interface) bool { return i.dead() })
+	byXDP := slices.ContainsFunc(own, serves)
+	deaf := slices.IndexFunc(own, func(i Interface) bool { return i.dead() })
 	switch {
 	case r.Clock == nil:
 		return "no interface is being served"
@@ -38,11 +46,11 @@ func (r *Report) problem() string {
 		return ""
 	case r.Clock.State != Synchronised:
 		return fmt.Sprintf("the clock is %s (%s): %s", r.Clock.State, r.Clock.Condition, r.Clock.Detail)
-	case len(r.Interfaces) > 0 && !slices.ContainsFunc(r.Interfaces, func(i Interface) bool { return i.LinkUp }):
+	case len(own) > 0 && !slices.ContainsFunc(own, func(i Interface) bool { return i.LinkUp }):
 		return "every interface's link is down"
 	case r.Socket == nil && deaf >= 0:
-		return r.Interfaces[deaf].describeUnseen()
-	case r.Socket == nil, len(r.Interfaces) == 0 && r.Daemon.lacksEveryInterface():
+		return own[deaf].describeUnseen()
+	case r.Socket == nil, len(own) == 0 && r.Daemon.lacksEveryInterface():
 		return "no interface is being served"
 	}
 	return ""
@@ -61,7 +69,7 @@ func (r *Report) warnings() (warnings []string) {
 	if missing := r.MissingWorkers(); missing > 0 {
 		warn(fmt.Sprintf("%d queue(s) have no worker; the log says why", missing))
 	}
-	for _, i := range r.Interfaces {
+	for _, i := range r.own() {
 		if !i.LinkUp {
 			warn(i.Name + "'s link is down")
 		}
@@ -84,40 +92,13 @@ func (r *Report) warnings() (warnings []string) {
 	if keys := r.Daemon.Reload.NeedRestart; len(keys) > 0 {
 		warn("these settings change only at a restart: " + strings.Join(keys, ", "))
 	}
-	return warnings
+	return append(warnings, r.Daemon.Warnings...)
 }
 
 // MissingWorkers returns how many queues lack a worker, on all interfaces.
 func (r *Report) MissingWorkers() (n int) {
-	for _, i := range r.Interfaces {
+	for _, i := range r.own() {
 		n += i.MissingWorkers
-	}
-	return n
-}
-
-// Packets returns how many NTP packets have come for this host.
-func (r *Report) Packets() (n uint64) {
-	all := []*Counters{r.Filter}
-	if r.Socket != nil {
-		all = append(all, &r.Socket.Counters)
-	}
-	for i := range r.Interfaces {
-		all = append(all, &r.Interfaces[i].XDP)
-	}
-	for _, c := range all {
-		n += c.packets()
-	}
-	return n
-}
-
-func (c *Counters) packets() (n uint64) {
-	if c == nil {
-		return 0
-	}
-	for _, modes := range c.Arrivals {
-		for _, count := range modes {
-			n += count
-		}
 	}
 	return n
 }

@@ -26,7 +26,9 @@ type Report struct {
 	// Policy is the daemon's, or else the first interface's.
 	Policy *Policy `json:"policy"`
 	// Rate is requests a second, over the last moments.
-	Rate   float64 `json:"requests_per_second"`
+	Rate float64 `json:"requests_per_second"`
+	// Month is the traffic that such a rate comes to.
+	Month  Traffic `json:"month"`
 	PinDir string  `json:"pin_dir"`
 	// Clock is the daemon's state, or else the first interface's.
 	Clock *Clock `json:"clock"`
@@ -50,6 +52,8 @@ type Interface struct {
 	Port       uint16  `json:"port"`
 	LinkUp     bool    `json:"link_up"`
 	Policy     *Policy `json:"policy"`
+	// Foreign means that it is another server's, which shares the pin directory. It has no bearing on health.
+	Foreign bool `json:"foreign,omitempty"`
 	// Persistent means that the program stays with no process running.
 	Persistent bool `json:"persistent"`
 	// Idle means that the program passes every packet. It was left attached to spare a PTP clock.
@@ -75,6 +79,9 @@ type Interface struct {
 	// last few, and doubt that it has missed some: another look may show that it does not run.
 	seen             uint64
 	undecided, doubt bool
+	// elsewhere means that it is in another network namespace.
+	elsewhere bool
+	evidence  evidence
 }
 
 // Timestamps says where receive and transmit times come from.
@@ -113,6 +120,8 @@ func describeTimestamps(set *maps.Set) Timestamps {
 type Socket struct {
 	Port     uint16   `json:"port"`
 	Counters Counters `json:"counters"`
+
+	evidence evidence
 }
 
 // The states of a Clock.
@@ -142,6 +151,8 @@ type Clock struct {
 	ExpiresIn      float64         `json:"expires_in_seconds"`
 	// ExpectedWait is how long a suspicion will last if no witness ends it, where a daemon knows that.
 	ExpectedWait float64 `json:"expected_wait_seconds,omitempty"`
+	// BestStratum is the lowest that a daemon has served in the last day or two.
+	BestStratum uint8 `json:"best_stratum,omitempty"`
 }
 
 // DescribeClock evaluates a state now.
@@ -203,6 +214,10 @@ func DescribeInterface(a *loader.Attachment, daemon bool) (Interface, error) {
 	}
 	if i.Workers == 0 || summary.XDPInterleaves {
 		i.Timestamps.TX, i.Timestamps.TXBy = "software", "xdp"
+	}
+	if a.Here() {
+		x := explainer{attachment: a, iface: &i, restricted: summary.SomeAddresses}
+		i.evidence = weigh(a.Maps.Misses(), x.explain, program, workers)
 	}
 	return i, nil
 }

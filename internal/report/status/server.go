@@ -1,7 +1,6 @@
 package status
 
 import (
-	"fmt"
 	"net/netip"
 	"time"
 
@@ -18,6 +17,8 @@ type Daemon struct {
 	Reload  Reload `json:"reload"`
 	// Unserved has the configured interfaces that lack the program.
 	Unserved []Unserved `json:"unserved"`
+	// Warnings are its own. The report's include them.
+	Warnings []string `json:"-"`
 }
 
 // Reload is how the last one went. Starting counts as one.
@@ -46,6 +47,7 @@ type Policy struct {
 	RateBurst   int     `json:"rate_burst"`
 	RateLeak    float64 `json:"rate_leak"`
 	RateKiss    float64 `json:"rate_kod"`
+	LeakLimit   float64 `json:"rate_leak_limit"`
 	Prefix4     int     `json:"rate_prefix4"`
 	Prefix6     int     `json:"rate_prefix6"`
 	MaxReplies  float64 `json:"max_replies"`
@@ -55,7 +57,7 @@ type Policy struct {
 // DescribePolicy gives a summary its JSON form.
 func DescribePolicy(s maps.Summary) *Policy {
 	return &Policy{
-		AllowRules: s.Allow, DenyRules: s.Deny, RateLimit: s.RateLimit, RateBurst: s.RateBurst, RateLeak: s.RateLeak, RateKiss: s.RateKiss,
+		AllowRules: s.Allow, DenyRules: s.Deny, RateLimit: s.RateLimit, RateBurst: s.RateBurst, RateLeak: s.RateLeak, RateKiss: s.RateKiss, LeakLimit: s.LeakLimit,
 		Prefix4: s.Prefix4, Prefix6: s.Prefix6, MaxReplies: s.MaxReplies, DropControl: s.DropControl,
 	}
 }
@@ -80,7 +82,10 @@ func DescribeAccess(p *maps.Policy, address netip.Addr) *Access {
 	a := &Access{Address: address, Served: allow}
 	switch {
 	case prefix.IsValid():
-		a.Rule = fmt.Sprint(map[bool]string{true: "allow ", false: "deny "}[allow], prefix)
+		a.Rule = "deny " + prefix.String()
+		if allow {
+			a.Rule = "allow " + prefix.String()
+		}
 		a.Why = "by the rule " + a.Rule
 	case allow:
 		a.Why = "since no rule matches it, and there is no allow rule"

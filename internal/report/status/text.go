@@ -44,10 +44,11 @@ func (r *Report) Text() string {
 	var p page
 	if r.Clock == nil {
 		p.heading("not attached to any interface (looked in " + r.PinDir + ")")
+		r.listForeign(&p)
 		return p.String()
 	}
 	r.summarise(&p)
-	for _, i := range r.Interfaces {
+	for _, i := range r.own() {
 		p.heading(fmt.Sprintf("%s: %s, port %d", i.Name, i.hook(), i.Port))
 		p.row("why "+i.Mode, i.ModeReason)
 		p.row("process", i.process())
@@ -65,6 +66,7 @@ func (r *Report) Text() string {
 		p.counters("xdp", &i.XDP)
 		p.counters("afxdp", &i.AFXDP)
 	}
+	r.listForeign(&p)
 	if r.Socket != nil {
 		p.heading(fmt.Sprintf("UDP socket: port %d", r.Socket.Port))
 		p.counters("socket", &r.Socket.Counters)
@@ -89,8 +91,19 @@ func (r *Report) Text() string {
 	return p.String()
 }
 
+func (r *Report) listForeign(p *page) {
+	for _, i := range r.Interfaces {
+		if i.Foreign {
+			p.heading(fmt.Sprintf("%s: %s, port %d; another server's, or left from other settings", i.Name, i.hook(), i.Port))
+		}
+	}
+}
+
 func (r *Report) summarise(p *page) {
-	health := map[bool]string{true: "healthy", false: "not healthy"}[r.Healthy]
+	health := "not healthy"
+	if r.Healthy {
+		health = "healthy"
+	}
 	if r.Daemon != nil {
 		p.heading(fmt.Sprintf("xdpntp %s, up %s: %s", r.Daemon.Version, duration(r.Daemon.Uptime).Round(time.Second), health))
 	} else {
@@ -104,6 +117,9 @@ func (r *Report) summarise(p *page) {
 	}
 	p.row("clock", r.Clock.Text())
 	p.row("requests", fmt.Sprintf("%.0f a second, from about %.0f clients in the last minute or two", r.Rate, r.Clients))
+	if r.Rate > 0 {
+		p.row("traffic", r.Month.text())
+	}
 	switch {
 	case r.Policy == nil:
 		return
@@ -127,6 +143,9 @@ func (p *Policy) limits() string {
 	if p.RateLimit > 0 {
 		parts = append(parts, fmt.Sprintf("%g requests a second for each /%d or /%d, burst %d, leak %g, kisses %g",
 			p.RateLimit, p.Prefix4, p.Prefix6, p.RateBurst, p.RateLeak, p.RateKiss))
+	}
+	if p.LeakLimit > 0 {
+		parts = append(parts, fmt.Sprintf("up to %g replies a second to one client's excess", p.LeakLimit))
 	}
 	if p.MaxReplies > 0 {
 		parts = append(parts, fmt.Sprintf("%.0f a second in all", p.MaxReplies))

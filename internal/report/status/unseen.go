@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/host/nic"
@@ -28,8 +27,8 @@ const (
 // watch looks at the link, and at whether the program sees what comes by it.
 func (i *Interface) watch(a *loader.Attachment, program *bpf.Counters) {
 	iface, err := netlink.LinkByIndex(a.Ifindex)
-	i.LinkUp = err == nil && iface.Attrs().RawFlags&unix.IFF_LOWER_UP != 0
-	if !i.LinkUp {
+	i.LinkUp = err == nil && nic.LinkIsUp(iface)
+	if !i.LinkUp || nic.IsBond(iface) { // which counts what its members' programs answer too
 		return
 	}
 	unseen := a.Maps.Watch(program, nic.Received(iface), sysclock.Now().Mono)

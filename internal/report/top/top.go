@@ -40,7 +40,7 @@ type Client struct {
 }
 
 // Watch reports on the coming interval, or on as much of it as the context lasts.
-func Watch(ctx context.Context, tables *maps.Set, interval time.Duration, limit int) *Report {
+func Watch(ctx context.Context, tables *maps.Set, interval time.Duration, by Grouping, limit int) *Report {
 	start, read := time.Now(), tables.Sampled()
 	clients := make(map[netip.Addr]Client)
 	for left := interval; left > 0 && ctx.Err() == nil; left = interval - time.Since(start) {
@@ -48,13 +48,15 @@ func Watch(ctx context.Context, tables *maps.Set, interval time.Duration, limit 
 		time.Sleep(min(left, 20*time.Millisecond))
 		upTo := tables.Sampled()
 		for _, s := range tables.Samples(read, upTo) {
-			c := clients[s.Client]
-			c.Address, c.Version, c.Mode = s.Client, s.Version, ntp.Mode(s.Mode).String()
-			c.Rate, c.Samples = c.Rate+float64(s.Weight), c.Samples+1
+			group := by.groupOf(s.Client)
+			c := clients[group]
+			c.Address, c.Version, c.Mode = group, s.Version, ntp.Mode(s.Mode).String()
+			c.Rate += float64(s.Weight)
+			c.Samples++
 			if s.Refused {
 				c.Refused += float64(s.Weight)
 			}
-			clients[s.Client] = c
+			clients[group] = c
 		}
 		read = upTo
 	}
@@ -65,34 +67,35 @@ func Watch(ctx context.Context, tables *maps.Set, interval time.Duration, limit 
 		policy.Prefix4, policy.Prefix6 = 32, 128
 	}
 	for _, c := range clients {
-		c.Prefix = netip.PrefixFrom(c.Address, map[bool]int{true: policy.Prefix4, false: policy.Prefix6}[c.Address.Is4()])
+		c.Prefix = by.prefixOf(c.Address, policy)
 		c.Rate, c.Refused = c.Rate/r.Seconds, c.Refused/r.Seconds
-		r.Rate, r.Clients = r.Rate+c.Rate, append(r.Clients, c)
+		r.Rate += c.Rate
+		r.Clients = append(r.Clients, c)
 	}
 	slices.SortFunc(r.Clients, func(a, b Client) int { return cmp.Or(cmp.Compare(b.Rate, a.Rate), a.Address.Compare(b.Address)) })
 	r.Clients = r.Clients[:min(len(r.Clients), limit)]
 	return r
 }
 
-func (c *Client) name() string {
-	if c.Prefix.IsSingleIP() {
-		return c.Address.String()
+func nameOf(prefix netip.Prefix) string {
+	if prefix.IsSingleIP() {
+		return prefix.Addr().String()
 	}
-	return c.Prefix.String()
+	return prefix.String()
 }
 
 // Text renders the report for a person, in up to so many lines and columns; 0 is any number.
 func (r *Report) Text(rows, columns int) string {
 	width := len("CLIENT")
 	for _, c := range r.Clients {
-		width = max(width, len(c.name()))
+		width = max(width, len(nameOf(c.Prefix)))
 	}
 	lines := []string{
 		fmt.Sprintf("%.0f requests a second; about %.0f clients in the last minute or two", r.Rate, r.Distinct), "",
 		fmt.Sprintf("%-*s %10s %10s %7s %s", width, "CLIENT", "REQUESTS/S", "REFUSED/S", "SAMPLES", "KIND"),
 	}
 	for _, c := range r.Clients {
-		lines = append(lines, fmt.Sprintf("%-*s %10.1f %10.1f %7d v%d %s", width, c.name(), c.Rate, c.Refused, c.Samples, c.Version, c.Mode))
+		lines = append(lines, fmt.Sprintf("%-*s %10.1f %10.1f %7d v%d %s", width, nameOf(c.Prefix), c.Rate, c.Refused, c.Samples, c.Version, c.Mode))
 	}
 	lines = lines[:min(len(lines), cmp.Or(rows, len(lines)))]
 	for i, line := range lines {

@@ -1,135 +1,212 @@
-// Package rules compiles allow and deny prefixes into a table that can be searched without branches.
+// Package rules compiles allow and deny prefixes into tables in which most addresses are
+// found with one read. bpf/rules.h is the C twin of the search.
+//
+// A table is for one family. It has the sorted *boundaries*, at which the verdict changes.
+// The stretch of addresses that most of them lie in is cut into equal *blocks*, and each block
+// into 32 *slots*. A block gives the verdict for each slot that no boundary divides; for the
+// others, its few boundaries are searched. IPv6 is cut by its upper 64 bits.
 package rules
 
 import (
-	"cmp"
 	"encoding/binary"
-	"math"
 	"math/bits"
 	"net/netip"
-	"slices"
+	"sort"
 
 	"xdpntp/internal/bpf"
 )
 
-// Table is the sorted addresses at which the verdict changes.
-type Table struct {
-	// AllowFirst is the verdict below the first of them.
-	AllowFirst bool
-	boundaries []bpf.Boundary
-	levels     uint8
+// Cells is tables in 16-byte cells, each of which is one of bpf/rules.h's structs. Their indexes come first.
+type Cells []bpf.Boundary
+
+const (
+	slotBits    = 5
+	ipv4PerCell = 4
+)
+
+// index says where a table's blocks are. After the last come one for all that is above it, and one for all that is below the first.
+type index struct {
+	base                                  uint64
+	firstBlock                            uint32
+	slotShift, blockShift, blockCountBits uint8
+	allowsFirst                           bool
 }
 
-// Compile makes a table. With no allow prefix, everyone is allowed. The longest
-// prefix wins, and of two equal ones deny.
-func Compile(allow, deny []netip.Prefix) *Table {
-	if len(allow)+len(deny) == 0 {
-		return &Table{AllowFirst: true}
+func (x index) cell() bpf.Boundary {
+	low := uint64(x.firstBlock) | uint64(x.slotShift)<<32 | uint64(x.blockShift)<<40 | uint64(x.blockCountBits)<<48
+	if x.allowsFirst {
+		low |= 1 << 56
 	}
-	t := new(Table)
-	t.boundaries, t.AllowFirst = flatten(allow, deny)
-	t.levels = uint8(max(bits.Len(uint(len(t.boundaries))), 1))
-	return t
+	return bpf.Boundary{High: x.base, Low: low}
 }
 
-// rule is a prefix as a stretch of 128-bit numbers.
-type rule struct {
-	first, last bpf.Boundary
-	length      int
-	allow       bool
+func indexIn(cell bpf.Boundary) index {
+	return index{cell.High, uint32(cell.Low), uint8(cell.Low >> 32), uint8(cell.Low >> 40), uint8(cell.Low >> 48), cell.Low>>56 != 0}
 }
 
+// locate returns the block that a key is in, counting from the table's first, and its slot's bit.
+func (x index) locate(key uint64) (number uint64, bit uint32) {
+	slot, count := (key-x.base)>>x.slotShift, uint64(1)<<x.blockCountBits
+	bit = 1 << (slot % (1 << slotBits))
+	if key < x.base {
+		return count + 1, bit
+	}
+	return min(slot>>x.blockShift, count), bit
+}
+
+// block has boundaries by their numbers, which count from the first cell. A table's first has an even one.
+type block struct{ first, end, divided, allowed uint32 }
+
+func (b block) cell() bpf.Boundary {
+	return bpf.Boundary{High: uint64(b.first) | uint64(b.end)<<32, Low: uint64(b.divided) | uint64(b.allowed)<<32}
+}
+
+func blockIn(cell bpf.Boundary) block {
+	return block{uint32(cell.High), uint32(cell.High >> 32), uint32(cell.Low), uint32(cell.Low >> 32)}
+}
+
+// number gives IPv4 the upper half, which blocks are cut by.
 func number(addr netip.Addr) bpf.Boundary {
 	b := addr.As16()
+	if addr.Is4() {
+		return bpf.Boundary{High: uint64(binary.BigEndian.Uint32(b[12:]))}
+	}
 	return bpf.Boundary{High: binary.BigEndian.Uint64(b[:]), Low: binary.BigEndian.Uint64(b[8:])}
 }
 
-func compare(a, b bpf.Boundary) int {
-	return cmp.Or(cmp.Compare(a.High, b.High), cmp.Compare(a.Low, b.Low))
-}
+func less(a, b bpf.Boundary) bool { return a.High < b.High || a.High == b.High && a.Low < b.Low }
 
-func newRule(prefix netip.Prefix, allow bool) rule {
-	r := rule{first: number(prefix.Masked().Addr()), length: prefix.Bits() + 128 - prefix.Addr().BitLen(), allow: allow}
-	r.last = bpf.Boundary{High: r.first.High | math.MaxUint64>>r.length, Low: r.first.Low | math.MaxUint64>>max(r.length-64, 0)}
-	return r
-}
-
-// flatten turns nested prefixes into the sorted addresses at which the verdict
-// changes, and the verdict below the first of them.
-func flatten(allow, deny []netip.Prefix) (boundaries []bpf.Boundary, allowFirst bool) {
-	// IPv4 lies within IPv6 here, but a rule for ::/0 must not speak for it.
-	rules := []rule{newRule(netip.MustParsePrefix("::/0"), len(allow) == 0), newRule(netip.MustParsePrefix("0.0.0.0/0"), len(allow) == 0)}
-	for i, prefix := range slices.Concat(allow, deny) {
-		rules = append(rules, newRule(prefix, i < len(allow)))
+func (c Cells) boundary(n uint32, ipv4 bool) bpf.Boundary {
+	if !ipv4 {
+		return c[n]
 	}
-	// Each rule now comes after all that it overrides.
-	slices.SortStableFunc(rules, func(a, b rule) int { return cmp.Or(compare(a.first, b.first), cmp.Compare(a.length, b.length)) })
+	cell := c[n/ipv4PerCell]
+	halves := [2]uint64{cell.High, cell.Low}
+	return bpf.Boundary{High: uint64(uint32(halves[n/2%2] >> (n % 2 * 32)))}
+}
 
-	verdict := false
-	from := func(at bpf.Boundary, allow bool) {
-		if allow == verdict {
-			return
+// Allows reports whether a pair of tables, bpf.AccessRules or bpf.ControlRules, lets an address in.
+func (c Cells) Allows(pair int, source netip.Addr) bool {
+	source = source.Unmap()
+	if source.Is6() {
+		pair++
+	}
+	x, address := indexIn(c[pair]), number(source)
+	which, bit := x.locate(address.High)
+	b := blockIn(c[uint64(x.firstBlock)+which])
+	if b.divided&bit == 0 {
+		return b.allowed&bit != 0
+	}
+	above := func(i int) bool { return less(address, c.boundary(b.first+uint32(i), source.Is4())) }
+	passed := int(b.first) + sort.Search(int(b.end-b.first), above)
+	return (passed%2 == 1) != x.allowsFirst
+}
+
+// Compile makes the tables. With no allow prefix, everyone is allowed. The longest
+// prefix wins, and of two equal ones deny. Only those in control may send control packets.
+func Compile(allow, deny, control []netip.Prefix) Cells {
+	tables := []table{
+		flatten(allow, deny, len(allow) == 0, true), flatten(allow, deny, len(allow) == 0, false),
+		flatten(control, nil, false, true), flatten(control, nil, false, false),
+	}
+	size := len(tables)
+	for i := range tables {
+		tables[i].chooseBlocks()
+		size += tables[i].cellCount()
+	}
+	cells := make(Cells, len(tables), size)
+	for i := range tables {
+		cells = tables[i].appendTo(cells)
+		cells[i] = tables[i].cell()
+	}
+	return cells
+}
+
+// table is one that has yet to be laid out.
+type table struct {
+	index
+	ipv4       bool
+	boundaries []bpf.Boundary
+}
+
+// chooseBlocks makes one for every few boundaries. It leaves out a few boundaries that lie far from the rest.
+func (t *table) chooseBlocks() {
+	const (
+		leastCountBits = 3
+		strayShare     = 16 // at either end
+		strayFactor    = 4
+	)
+	n := len(t.boundaries)
+	if n == 0 {
+		return
+	}
+	low, high := t.boundaries[0].High, t.boundaries[n-1].High
+	innerLow, innerHigh := t.boundaries[n/strayShare].High, t.boundaries[n-1-n/strayShare].High
+	if (high-low)/strayFactor > innerHigh-innerLow {
+		low, high = innerLow, innerHigh
+	}
+	spanBits := bits.Len64(high - low)
+	countBits := min(max(bits.Len(uint(n))-2, leastCountBits), spanBits)
+	widthBits := spanBits - countBits
+	t.base, t.blockCountBits = low, uint8(countBits)
+	t.blockShift = uint8(min(widthBits, slotBits))
+	t.slotShift = uint8(widthBits) - t.blockShift
+}
+
+func (t *table) blockCount() int { return 1<<t.blockCountBits + 2 }
+
+func (t *table) cellCount() int {
+	if t.ipv4 {
+		return t.blockCount() + len(t.boundaries)/ipv4PerCell + 1
+	}
+	return t.blockCount() + len(t.boundaries) + 1
+}
+
+func (t *table) appendTo(cells Cells) Cells {
+	t.firstBlock = uint32(len(cells))
+	start := len(cells) + t.blockCount()
+	cells = cells[:len(cells)+t.cellCount()]
+	if !t.ipv4 {
+		start += start % 2
+		copy(cells[start:], t.boundaries)
+		t.fillBlocks(cells[t.firstBlock:], uint32(start))
+		return cells
+	}
+	for i, b := range t.boundaries {
+		cell := &cells[start+i/ipv4PerCell]
+		halves := [2]*uint64{&cell.High, &cell.Low}
+		*halves[i/2%2] |= b.High << (i % 2 * 32)
+	}
+	t.fillBlocks(cells[t.firstBlock:], uint32(start*ipv4PerCell))
+	return cells
+}
+
+// fillBlocks goes through the blocks in the order of their addresses. start is the first boundary's number.
+func (t *table) fillBlocks(cells Cells, start uint32) {
+	count, next := uint64(1)<<t.blockCountBits, 0
+	fill := func(which uint64) {
+		b := block{first: start + uint32(next)}
+		if (next%2 == 1) != t.allowsFirst {
+			b.allowed = ^uint32(0)
 		}
-		verdict = allow
-		if at == (bpf.Boundary{}) {
-			allowFirst = allow
-		} else if n := len(boundaries); n > 0 && boundaries[n-1] == at {
-			boundaries = boundaries[:n-1]
-		} else {
-			boundaries = append(boundaries, at)
+		for ; next < len(t.boundaries); next++ {
+			boundary := t.boundaries[next]
+			in, bit := t.locate(boundary.High)
+			if in != which {
+				break
+			}
+			b.allowed ^= -bit // this slot, and those after it
+			if which >= count {
+				b.divided = ^uint32(0)
+			} else if boundary.Low != 0 || (boundary.High-t.base)%(1<<t.slotShift) != 0 {
+				b.divided |= bit
+			}
 		}
+		b.end = start + uint32(next)
+		cells[which] = b.cell()
 	}
-	var open []rule
-	closeBefore := func(at bpf.Boundary) {
-		for n := len(open); n > 1 && compare(open[n-1].last, at) < 0; n-- {
-			low, carry := bits.Add64(open[n-1].last.Low, 1, 0)
-			from(bpf.Boundary{High: open[n-1].last.High + carry, Low: low}, open[n-2].allow)
-			open = open[:n-1]
-		}
+	fill(count + 1)
+	for which := range count + 1 {
+		fill(which)
 	}
-	for _, r := range rules {
-		closeBefore(r.first)
-		from(r.first, r.allow)
-		open = append(open, r)
-	}
-	closeBefore(rules[0].last)
-	return boundaries, allowFirst
-}
-
-// Allows reports whether the rules let an address in.
-func (t *Table) Allows(source netip.Addr) bool {
-	passed, exact := slices.BinarySearchFunc(t.boundaries, number(source), compare)
-	if exact {
-		passed++
-	}
-	return (passed%2 == 1) != t.AllowFirst
-}
-
-// Levels is the depth of the tree that the XDP program searches, or 0 if there are no rules.
-func (t *Table) Levels() uint8 { return t.levels }
-
-// LayOut writes that tree as a binary heap, from slot 1.
-func (t *Table) LayOut(heap []bpf.Boundary) { layOutAsHeap(heap, 1, t.boundaries) }
-
-// Descend returns the slot of the heap that a search for an address goes on to.
-func Descend(slot uint32, boundary bpf.Boundary, source netip.Addr) uint32 {
-	if compare(number(source), boundary) >= 0 {
-		return 2*slot + 1
-	}
-	return 2 * slot
-}
-
-// layOutAsHeap fills the subtree at a slot with the first of some sorted
-// boundaries, and returns the rest. Spare slots get the highest address, which
-// is a group's and sends no request.
-func layOutAsHeap(heap []bpf.Boundary, slot int, sorted []bpf.Boundary) []bpf.Boundary {
-	if slot >= len(heap) {
-		return sorted
-	}
-	heap[slot] = bpf.Boundary{High: math.MaxUint64, Low: math.MaxUint64}
-	sorted = layOutAsHeap(heap, 2*slot, sorted)
-	if len(sorted) > 0 {
-		heap[slot], sorted = sorted[0], sorted[1:]
-	}
-	return layOutAsHeap(heap, 2*slot+1, sorted)
 }

@@ -115,6 +115,8 @@ func (s *simulated) client(server netip.Addr) lab.Client {
 		return s.Client.NTP(server, true)
 	}
 	options := client.Options{Version: 4, Interleaved: true, PTP: &ptp.Wrapper{Experimental: true, Domain: ptp.Domain}}
+	// A PHY stamps only what goes to PTP's port, so a client sends from that, as chronyd does.
+	options.Source = netip.AddrPortFrom(netip.PrefixFrom(server, 0).Masked().Addr(), ptp.Port)
 	return s.Client.NTPWith(netip.AddrPortFrom(server, ptp.Port), options)
 }
 
@@ -133,6 +135,7 @@ func (s *simulated) misses(clients, rounds int) (rx, tx []time.Duration) {
 				// The clients wake together.
 				time.Sleep(time.Until(time.Now().Add(30 * time.Millisecond).Truncate(20 * time.Millisecond)))
 			}
+			c.Close()
 			results <- got
 		}()
 	}
@@ -190,7 +193,7 @@ func testHardwarePaths(t *testing.T) {
 		{"no metadata", "no_metadata=1", "--zero-copy", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "af_xdp"}},
 		{"by default", "", "", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
 		{"as igb", "no_zero_copy=1 no_rx_in_xdp=1 stamp_slots=1", "--timestamps=auto", status.Timestamps{RX: "hardware", RXFor: "workers", TX: "hardware", TXBy: "socket"}},
-		{"generic XDP", "", "--xdp-mode=generic", status.Timestamps{RX: "hardware", RXFor: "workers", TX: "hardware", TXBy: "socket"}},
+		{"generic XDP", "", "--xdp-mode=generic", status.Timestamps{RX: "software", TX: "hardware", TXBy: "socket"}},
 		{"tc", "no_rx_in_xdp=1", "--xdp-mode=tc", status.Timestamps{RX: "hardware", TX: "hardware", TXBy: "socket"}},
 		{"receive only", "no_tx_licence=1", "", status.Timestamps{RX: "hardware", TX: "software", TXBy: "socket"}},
 		{"zero-copy, and no relay", "no_rx_in_xdp=1", "--zero-copy", status.Timestamps{RX: "software", TX: "hardware", TXBy: "af_xdp"}},
@@ -327,6 +330,7 @@ func testASingleStampIsLeftToItsUser(t *testing.T) {
 	s := newSimulated(t, "no_zero_copy=1 no_rx_in_xdp=1 stamp_slots=1 poses_as=igb")
 	daemon := s.Serve()
 	clock := openClock(s.Wire) // as chronyd does, with the filter that we have
+	daemon.WaitForCount("msg=serving ", 2)
 	s.waitForTX("software")
 	rx, _ := s.measure(1, 20)
 	checkMostlyHardware(t, rx)

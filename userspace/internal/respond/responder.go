@@ -3,6 +3,7 @@
 package respond
 
 import (
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -21,6 +22,7 @@ type Responder struct {
 	State    *serving.State
 	Pairs    *maps.Pairs
 	Counters *bpf.Counters
+	Misses   *maps.Misses
 	// NIC has the card's clock, if hardware transmit timestamps are to come.
 	NIC *maps.Set
 	// OtherLeft, if not nil, is given the transmit timestamps of packets that are not replies.
@@ -175,6 +177,17 @@ func (r *Responder) compose(e *Exchange) {
 type ReplyKind struct {
 	ntp.Outcome
 	IPv6 bool
+	// GivesTime means that the reply shows the server to be working.
+	GivesTime bool
+}
+
+// GivesTime reports whether the reply is neither a kiss nor a NAK.
+func (e *Exchange) GivesTime() bool { return !e.Verdict.Kiss && !e.proof.refused }
+
+// CountUnsent counts a reply that the kernel would not take.
+func (r *Responder) CountUnsent(client netip.Addr) {
+	r.Counters.Drop(bpf.SendFailed)
+	r.Misses.Note(client, client, bpf.SendFailed, r.Now.TAI)
 }
 
 // CountSent counts each run of like replies at once, since a counter is slow to add to.
@@ -186,6 +199,9 @@ func (r *Responder) CountSent(replies ...ReplyKind) {
 		}
 		atomic.AddUint64(r.Counters.ReplyCounter(kind.Interleaved, kind.IPv6), uint64(n))
 		replies = replies[n:]
+		if kind.GivesTime {
+			atomic.StoreUint64(&r.Counters.Events[bpf.LastReply], uint64(r.Now.TAI))
+		}
 		if kind.Saved {
 			atomic.AddUint64(&r.Counters.Events[bpf.PairSaved], uint64(n))
 			r.ledger.owed += n

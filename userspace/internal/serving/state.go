@@ -15,6 +15,7 @@ type State struct {
 	time    atomic.Pointer[servedTime]
 	gate    atomic.Pointer[maps.Gate]
 	secrets atomic.Pointer[Secrets]
+	vrfs    atomic.Pointer[map[Arrival]uint32]
 }
 
 type servedTime struct {
@@ -63,3 +64,21 @@ func (s *State) Gate() *maps.Gate { return s.gate.Load() }
 
 // Secrets returns them, or nil.
 func (s *State) Secrets() *Secrets { return s.secrets.Load() }
+
+// Arrival is an interface, and a VLAN on it.
+type Arrival struct {
+	Ifindex int
+	VLAN    maps.VLAN
+}
+
+// SetVRFs gives the index of the VRF for each arrival that is in one.
+func (s *State) SetVRFs(vrfs map[Arrival]uint32) { s.vrfs.Store(&vrfs) }
+
+// VRF returns an arrival's, or 0.
+func (s *State) VRF(at Arrival) uint32 {
+	vrfs := s.vrfs.Load()
+	if vrfs == nil {
+		return 0
+	}
+	return (*vrfs)[at]
+}

@@ -6,6 +6,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"xdpntp/internal/host/nic"
+	"xdpntp/maps"
 )
 
 // Path is one way for an interface's replies to leave. A new one needs a file here, and a case in PathFor.
@@ -18,14 +19,14 @@ type Path interface {
 	HardwareObstacle() error
 }
 
-// PathFor chooses an interface's path.
-func PathFor(iface netlink.Link, byRoute bool) Path {
+// PathFor chooses an interface's path. vrfOf gives the VRF whose routes a VLAN's replies follow, or 0.
+func PathFor(iface netlink.Link, byRoute bool, vrfOf func(maps.VLAN) uint32) Path {
 	var path Path = ethernetPath{iface.Attrs().Index}
 	if nic.IsTunnel(iface) {
 		path = tunnelPath{iface.Attrs().Index}
 	}
 	if byRoute {
-		return routedPath{linkLocal: path}
+		return routedPath{linkLocal: path, vrfOf: vrfOf}
 	}
 	return path
 }

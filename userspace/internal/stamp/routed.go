@@ -10,10 +10,14 @@ import (
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/host/sock"
 	"xdpntp/internal/protocol/frame"
+	"xdpntp/maps"
 )
 
 // routedPath follows the host's routes. A link-local reply has no route but the way that its request came.
-type routedPath struct{ linkLocal Path }
+type routedPath struct {
+	linkLocal Path
+	vrfOf     func(maps.VLAN) uint32
+}
 
 // A route that fails will not clear in a moment.
 func (routedPath) Patience() time.Duration { return 0 }
@@ -27,6 +31,7 @@ type routed struct {
 	// raw has a socket for IPv4, and one for IPv6 if the host has that.
 	raw    []*Collector
 	stamps []Stamp
+	vrfOf  func(maps.VLAN) uint32
 }
 
 func (p routedPath) Open(batch int, kind Kind) (Transmitter, error) {
@@ -34,7 +39,7 @@ func (p routedPath) Open(batch int, kind Kind) (Transmitter, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &routed{Transmitter: direct}
+	r := &routed{Transmitter: direct, vrfOf: p.vrfOf}
 	for _, family := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
 		fd, err := sock.Raw(family)
 		if family.Is6() && errors.Is(err, unix.EAFNOSUPPORT) {
@@ -77,7 +82,12 @@ func (r *routed) sendOne(one [][]byte) bool {
 	if d.IPv6 {
 		socket = r.raw[len(r.raw)-1]
 	}
-	return sock.SendRouted(socket.fd, d.Packet(), from, to) == nil
+	var vlan maps.VLAN
+	for id, service := range d.Tags {
+		vlan = vlan.Within(id, service)
+	}
+	err := sock.SendRouted(socket.fd, d.Packet(), from, to, r.vrfOf(vlan))
+	return err == nil
 }
 
 func (r *routed) Collect() (stamps []Stamp, more bool) {

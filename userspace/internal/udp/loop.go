@@ -15,6 +15,7 @@ import (
 	"xdpntp/maps"
 	"xdpntp/userspace/internal/associations"
 	"xdpntp/userspace/internal/respond"
+	"xdpntp/userspace/internal/serving"
 	"xdpntp/userspace/internal/stamp"
 )
 
@@ -29,12 +30,13 @@ type loop struct {
 	inbox        *sock.Inbox
 	stamps       *stamp.Collector
 	request      respond.Request
+	sampler      maps.Sampler
 }
 
 func (s *Socket) newLoop(fd int, shared *maps.Shared) *loop {
 	const batch = 32
 	return &loop{
-		Responder: respond.Responder{State: s.state, Pairs: shared.Pairs(), Counters: &s.counters, OtherLeft: s.otherLeft},
+		Responder: respond.Responder{State: s.state, Pairs: shared.Pairs(), Counters: &s.counters, Misses: s.Misses, OtherLeft: s.otherLeft},
 		socket:    s,
 		fd:        fd, shared: shared, inbox: sock.NewInbox(batch, respond.MaxDatagram), stamps: stamp.NewCollector(fd, batch),
 	}
@@ -94,6 +96,7 @@ func (l *loop) serve(m *sock.Message, alone bool) bool {
 	verdict := l.screen(m, client, &control)
 	if verdict.Refusal != bpf.None {
 		l.Counters.Drop(verdict.Refusal)
+		l.noteRefusal(m, client.Addr(), &control, verdict.Refusal)
 		return false
 	}
 	l.request = respond.Request{Data: m.Data(), SourcePort: client.Port(), Received: received, Verdict: verdict}
@@ -110,25 +113,37 @@ func (l *loop) serve(m *sock.Message, alone bool) bool {
 	if outcome.Saved {
 		stampFlags = unix.SOF_TIMESTAMPING_TX_SOFTWARE
 	}
+	control.VRF = l.State.VRF(serving.Arrival{Ifindex: int(control.Ifindex)})
 	sent := m.Reply(l.fd, payload, control, stampFlags)
 	if !sent {
-		l.Counters.Drop(bpf.SendFailed)
+		l.CountUnsent(client.Addr())
 		return false
 	}
-	l.CountSent(respond.ReplyKind{Outcome: outcome, IPv6: control.Asked.Is6()})
+	// A monitor on this host must not hide that nobody else gets time.
+	l.CountSent(respond.ReplyKind{Outcome: outcome, IPv6: control.Asked.Is6(), GivesTime: e.GivesTime() && !isFromHere(client.Addr(), &control)})
 	return outcome.Saved
+}
+
+// isFromHere relies on the stack, which lets a loopback or own source through only from this host.
+func isFromHere(client netip.Addr, control *sock.Control) bool {
+	return client.IsLoopback() || client == control.Asked
+}
+
+func (l *loop) noteRefusal(m *sock.Message, client netip.Addr, control *sock.Control, why bpf.Reason) {
+	isClients := len(m.Data()) >= ntp.HeaderLen && ntp.Mode(m.Data()[0]&7) == ntp.ModeClient
+	if isClients && control.Unicast {
+		l.Misses.Note(client, client, why, l.Now.TAI)
+	}
 }
 
 // screen judges a datagram, unless XDP has.
 func (l *loop) screen(m *sock.Message, client netip.AddrPort, control *sock.Control) maps.Verdict {
-	// The stack lets a loopback or own source through only from this host.
-	fromHere := client.Addr().IsLoopback() || client.Addr() == control.Asked
 	switch {
 	case m.Truncated() || len(m.Data()) == 0:
 		return maps.Verdict{Refusal: bpf.Malformed}
 	case l.socket.private || !l.serves(m.Data()[0], control):
 		return maps.Verdict{Refusal: bpf.NotLocal}
-	case !fromHere && !frame.CanTakeReply(client, control.Asked):
+	case !isFromHere(client.Addr(), control) && !frame.CanTakeReply(client, control.Asked):
 		return maps.Verdict{Refusal: bpf.BadSource}
 	}
 	flags := m.Data()[0]
@@ -140,7 +155,9 @@ func (l *loop) screen(m *sock.Message, client netip.AddrPort, control *sock.Cont
 	if !ntp.IsRequest(flags, client.Port()) {
 		return maps.Verdict{}
 	}
-	return l.shared.Judge(l.Gate, client.Addr(), l.Now.TAI, l.Counters)
+	verdict = l.shared.Judge(l.Gate, client.Addr(), l.Now.TAI, l.Counters)
+	l.sampler.Note(l.shared, l.Gate, client.Addr(), flags, verdict.Refusal != bpf.None, l.Now.TAI)
+	return verdict
 }
 
 // serves reports whether we answer at the address that was asked.

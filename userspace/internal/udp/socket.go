@@ -26,6 +26,7 @@ var ErrPortInUse = errors.New("in use")
 // Socket serves a UDP port through the network stack: loopback, tunnels, and
 // whatever XDP passes.
 type Socket struct {
+	Misses   *maps.Misses
 	state    *serving.State
 	fds      []int
 	counters bpf.Counters
@@ -40,7 +41,7 @@ var wildcards = []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()}
 // Listen opens the port on every address, if nobody has it on any. Port 0
 // opens a socket that answers no request, and is only for Associate.
 func Listen(state *serving.State, port uint16) (*Socket, error) {
-	socket := &Socket{state: state, private: port == 0}
+	socket := &Socket{Misses: maps.NewMisses(), state: state, private: port == 0}
 	for _, wildcard := range wildcards {
 		err := socket.bind(netip.AddrPortFrom(wildcard, port))
 		switch {

@@ -110,7 +110,7 @@ func (w *worker) serve(requests []handedOver, alone bool) {
 		} else if lone {
 			out, reply = &w.timed, append(w.loneFrame[:0], reply...)
 		}
-		out.add(reply, respond.ReplyKind{Outcome: e.Outcome, IPv6: r.IPv6})
+		out.add(reply, respond.ReplyKind{Outcome: e.Outcome, IPv6: r.IPv6, GivesTime: e.GivesTime()})
 		if w.basicSince == 0 && !e.Outcome.Interleaved {
 			w.basicSince = e.Sending
 		}

@@ -1,9 +1,11 @@
 package worker
 
 import (
+	"net/netip"
 	"time"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/protocol/frame"
 	"xdpntp/userspace/internal/respond"
 	"xdpntp/userspace/internal/stamp"
 )
@@ -54,9 +56,18 @@ func (out *outbox) send(r *respond.Responder) {
 			time.Sleep(ringPause)
 			waited += time.Since(start)
 		default:
-			r.Counters.Drop(bpf.SendFailed)
+			r.CountUnsent(addressee(out.frames[next]))
 			next++
 		}
 	}
 	out.truncate(0)
+}
+
+func addressee(reply []byte) netip.Addr {
+	var d frame.Datagram
+	why := d.Parse(reply)
+	if why != bpf.None {
+		return netip.IPv6Unspecified()
+	}
+	return d.Destination().Addr()
 }

@@ -126,7 +126,8 @@ func (setup *interfaceSetup) retryWorkers(ctx context.Context, group *errgroup.G
 // setUp fails only if hardware timestamps are insisted on, and there are none.
 func setUp(i *Interface, iface netlink.Link, log *slog.Logger) (*interfaceSetup, error) {
 	i.Name = iface.Attrs().Name
-	setup := &interfaceSetup{Interface: i, log: log, software: stamp.Software, path: stamp.PathFor(iface, i.ReplyByRoute)}
+	vrfOf := func(vlan maps.VLAN) uint32 { return i.State.VRF(serving.Arrival{Ifindex: i.Ifindex, VLAN: vlan}) }
+	setup := &interfaceSetup{Interface: i, log: log, software: stamp.Software, path: stamp.PathFor(iface, i.ReplyByRoute, vrfOf)}
 	offer := i.Stamping(iface)
 	err := setup.chooseTimestamps(iface, offer)
 	setup.way = setup.chooseWay(iface, i.ZeroCopy, setup.hardwareTX && offer.ZeroCopyTX)

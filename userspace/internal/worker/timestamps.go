@@ -26,7 +26,7 @@ func (setup *interfaceSetup) chooseTimestamps(iface netlink.Link, offer nic.Stam
 		offer.RX, offer.RXObstacle = nic.StampsNone, nic.RelayOrZeroCopy
 	}
 	if needsRelay && setup.StartRelay == nil {
-		offer.RX, offer.RXObstacle = nic.StampsNone, "they are only to be had at the tc hook"
+		offer.RX, offer.RXObstacle = nic.StampsNone, "they are only to be had at the tc hook, and not after generic XDP"
 	}
 	card, err := nicclock.Open(setup.Clocks, setup.Options, offer, setup.log)
 	if err != nil {

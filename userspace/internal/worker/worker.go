@@ -73,6 +73,7 @@ func (setup *interfaceSetup) newWorker(queue int) (w *worker, err error) {
 		setup.hardware.NoteZeroCopy()
 	}
 	w.State, w.Pairs, w.Counters = setup.State, setup.Maps.Pairs(), w.queue.Counters()
+	w.Misses = setup.Maps.Misses()
 	w.taken = w.queue.Taken()
 	return w, nil
 }

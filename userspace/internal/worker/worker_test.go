@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"xdpntp/internal/host/hostaddr"
+	"xdpntp/internal/places"
 	"xdpntp/loader"
 	"xdpntp/test/lab"
 	"xdpntp/userspace/internal/nicclock"
@@ -39,7 +40,7 @@ func checkNoAllocations(t *testing.T, mode loader.Mode) {
 		a.Maps.PublishClock(s.Clock())
 		host, err := hostaddr.Read()
 		if err == nil {
-			err = host.Apply(a.Ifindex, a.Maps, netip.Addr.IsValid)
+			_, err = places.Scope{Host: host, Serves: netip.Addr.IsValid}.Apply(a)
 		}
 		if err != nil {
 			return err
