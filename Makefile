@@ -15,7 +15,7 @@ export CGO_ENABLED := 0
 # Only the test programs do: everything is built as the user.
 LAB := $(if $(filter 0,$(shell id -u)),,sudo )env XDPNTP_BIN=$(CURDIR)/xdpntp XDPNTP_TOOLS=$(CURDIR)/.tools
 
-.PHONY: all build install uninstall package demo test test-release test-peers test-vm bench soak fuzz generate lint check-api tools clean
+.PHONY: all build install uninstall package demo test test-quick test-release test-peers test-vm bench soak fuzz generate lint check-api tools clean
 
 all: build dist/share
 
@@ -68,13 +68,22 @@ package: .tools/nfpm
 demo: build
 	@go run -exec '$(LAB)' ./test/demo
 
+# The tests that need no root.
+test-quick:
+	go test -short ./cmd/... ./internal/... ./loader ./maps/... ./userspace/internal/associations ./userspace/internal/respond ./test/lint
+
 # The suites that run the program do so twice: at XDP's hook, and at tc's.
 test: build tools
 	go test -count=1 -exec '$(LAB)' ./...
 	go test -count=1 -exec '$(LAB) XDPNTP_MODE=tc' ./test/xdp ./test/e2e
 
+.tools/release/source/dist: .tools/nfpm | tools
+	mkdir -p .tools/release/source/.tools
+	cp .tools/nfpm .tools/release/source/.tools/
+	GOFLAGS=-buildvcs=false $(MAKE) -s -C .tools/release/source package
+
 # What users get: the packages, and `make install` in a clone of the last commit.
-test-release: build tools package
+test-release: build tools package .tools/release/source/dist
 	@scripts/apt-install git curl systemd man-db libssh-gcrypt-4 libreadline8 rpm
 	@scripts/apt-unpack .tools prometheus bird2
 	rm -rf .tools/clone .tools/installed
@@ -145,10 +154,11 @@ lint: .tools/golangci-lint
 .tools/apidiff:
 	GOBIN=$(CURDIR)/.tools go install $(APIDIFF)
 
-# Whatever the last release exported must still be there, as it was.
+# Whatever the last release exported must still be there, as it was, and a package manager must see this one as newer.
 check-api: .tools/apidiff
 	@scripts/last-release .tools/release
 	scripts/check-api .tools/apidiff .tools/release/source
+	scripts/check-version $(VERSION) .tools/release/source
 
 clean:
 	rm -rf xdpntp .tools dist

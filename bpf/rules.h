@@ -10,6 +10,7 @@
 #include "maps.h"
 
 #define MAX_SEARCH_STEPS 24
+#define SLOT_BITS 5
 #define MAPPED_PREFIX 0xffff
 
 /* These three are what a cell can be, beside an IPv6 boundary. */
@@ -80,7 +81,8 @@ static __always_inline bool table_allows(const struct policy *policy, const stru
 					 __u64 high, __u64 low, const bool ipv4)
 {
 	__u64 key = ipv4 ? (__u32)low : high, block_count = 1ULL << index->block_count_bits % 32;
-	__u64 slot = (key - index->base) >> index->slot_shift % 64, number = slot >> index->block_shift % 8;
+	__u64 coarse = (key - index->base) >> index->slot_shift % 64, fine = ipv4 ? 0 : low >> (64 - SLOT_BITS);
+	__u64 number = coarse >> index->block_shift % 8, slot = (coarse << SLOT_BITS | fine) >> index->block_shift % 8;
 	const struct rule_block *block;
 	__u32 bit = 1U << slot % 32;
 	int passed;

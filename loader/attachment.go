@@ -9,8 +9,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/host/nic"
-	"xdpntp/internal/host/sysclock"
 	"xdpntp/maps"
 )
 

@@ -125,18 +125,28 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 
 // Reload gives the interfaces that we hold another policy. Each changes between
 // two packets, and none does unless all can. The program stays as it is.
-func Reload(attachments []*Attachment, gate *maps.Gate) (err error) {
+func Reload(attachments []*Attachment, gate *maps.Gate) error {
+	commit, err := Stage(attachments, gate)
+	if err == nil {
+		commit()
+	}
+	return err
+}
+
+// Stage does all of Reload that can fail. commit does the rest.
+func Stage(attachments []*Attachment, gate *maps.Gate) (commit func(), err error) {
 	commits := make([]func(), len(attachments))
 	for i, a := range attachments {
 		commits[i], err = a.Maps.StagePolicy(gate)
 		if err != nil {
-			return fmt.Errorf("%s: %w", a.Name, err)
+			return nil, fmt.Errorf("%s: %w", a.Name, err)
 		}
 	}
-	for _, commit := range commits {
-		commit()
-	}
-	return nil
+	return func() {
+		for _, commit := range commits {
+			commit()
+		}
+	}, nil
 }
 
 // List opens every attachment under a pin directory, for reading. The caller

@@ -5,7 +5,7 @@ package userspace
 import (
 	"net/netip"
 
-	"xdpntp/internal/host/phc"
+	"xdpntp/internal/clock/cardclock"
 	"xdpntp/internal/protocol/keys"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/protocol/nts"
@@ -16,7 +16,7 @@ import (
 // Server is what the workers and the socket share. Call SetClock and SetGate before starting any.
 type Server struct {
 	state  serving.State
-	clocks phc.Keeper
+	clocks cardclock.Keeper
 }
 
 // Secrets is what requests are authenticated with. Either may be nil.

@@ -2,9 +2,7 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -13,7 +11,7 @@ import (
 )
 
 func checkCommand() *cobra.Command {
-	var asJSON bool
+	var asJSON, forReport bool
 	cmd := &cobra.Command{
 		Use:   "check -i INTERFACE [-i INTERFACE...]",
 		Short: "Say what this kernel and NIC can do, and what is in the way",
@@ -25,6 +23,9 @@ will not serve). The exit code is 1 if any is blocked.`,
 		Example: "  xdpntp check -i eth0",
 		Args:    noArgs,
 		RunE: withInterfaces(func(cmd *cobra.Command, c *config.Config) error {
+			if forReport {
+				return printReport(cmd, c, asJSON)
+			}
 			findings, err := check.Run(cmd.Context(), c)
 			if err != nil {
 				return err
@@ -42,12 +43,28 @@ will not serve). The exit code is 1 if any is blocked.`,
 	}
 	config.AddFlags(cmd.Flags(), "interface", "pin-dir", "xdp-mode", "port", "source", "zero-copy", "address", "reply-path", "ptp-port", "timestamps", "metrics")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.Flags().BoolVar(&forReport, "report", false, "print what a bug report needs, with no addresses or secrets")
 	return cmd
+}
+
+func printReport(cmd *cobra.Command, c *config.Config, asJSON bool) error {
+	lines, err := check.Report(cmd.Context(), c)
+	if err != nil {
+		return err
+	}
+	lines = slices.Insert(lines, 0, versionLine())
+	if asJSON {
+		return jsonOutput(cmd).Encode(lines)
+	}
+	for _, line := range lines {
+		say(cmd, line)
+	}
+	return nil
 }
 
 func printFindings(cmd *cobra.Command, findings []check.Finding) {
 	for _, f := range findings {
-		say(cmd, fmt.Sprintf("%-8s %s: %s", f.Result, strings.TrimSpace(f.Interface+" "+f.Topic), f.Detail))
+		say(cmd, f.Line())
 		if f.Fix != "" {
 			say(cmd, "         run: "+f.Fix)
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 
@@ -15,15 +16,11 @@ func versionCommand() *cobra.Command {
 		Use:   "version",
 		Short: "Print the version",
 		Args:  noArgs,
-		Run: func(cmd *cobra.Command, _ []string) {
-			say(cmd, fmt.Sprintf("xdpntp %s (%s%s %s/%s, map layout %d)", build.Version, commit(), runtime.Version(), runtime.GOOS, runtime.GOARCH, bpf.LayoutVersion))
-		},
+		Run:   func(cmd *cobra.Command, _ []string) { say(cmd, versionLine()) },
 	}
 }
 
-func commit() string {
-	if build.Commit() == "" {
-		return ""
-	}
-	return "commit " + build.Commit() + ", "
+func versionLine() string {
+	return fmt.Sprintf("xdpntp %s (commit %s, %s %s/%s, map layout %d)",
+		build.Version, cmp.Or(build.Commit(), "unknown"), runtime.Version(), runtime.GOOS, runtime.GOARCH, bpf.LayoutVersion)
 }

@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/chrony"
 	"xdpntp/internal/protocol/ntp"
 )

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 )
 
 // history is chronyd's last three corrections. chronyd reports how far the

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/client"
 	"xdpntp/internal/protocol/ntp"
 )

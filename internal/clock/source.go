@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 )
 

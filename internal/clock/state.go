@@ -6,7 +6,7 @@ import (
 	"math"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 )
 

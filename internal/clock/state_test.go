@@ -8,7 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/chrony"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/seeded"

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 )
 

@@ -4,7 +4,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 )
 

@@ -34,7 +34,7 @@ type interfaces struct {
 	problems map[string]string
 	// retries spaces the attempts at each index that could not be attached to.
 	retries map[int]*retry
-	// leftovers are warnings.
+	// leftovers names the interfaces that have a pinned program and no process.
 	leftovers []string
 	// services are IPVS's, as of the last time that the addresses were set.
 	services          hostaddr.Services
@@ -79,20 +79,18 @@ func (x *interfaces) reload(_ context.Context, next *plan) (change, error) {
 			return change{}, err
 		}
 	}
-	var commits []func()
+	var attachments []*loader.Attachment
 	for _, s := range x.served {
-		commit, err := s.Maps.StagePolicy(next.gate)
-		if err != nil {
-			return change{}, fmt.Errorf("%s: %w", s.Name, err)
-		}
-		commits = append(commits, commit)
+		attachments = append(attachments, s.Attachment)
+	}
+	commitPolicy, err := loader.Stage(attachments, next.gate)
+	if err != nil {
+		return change{}, err
 	}
 	commit := func() {
 		// Until the new rules hold, only what both policies serve is served.
 		x.serveAddresses(before, next.gate)
-		for _, commit := range commits {
-			commit()
-		}
+		commitPolicy()
 		x.serveAddresses(next.gate)
 	}
 	return change{commit: commit, settle: x.forgetProblems}, nil
@@ -150,8 +148,10 @@ func (x *interfaces) describe(report *status.Report) error {
 }
 
 // warnings say where the programs are not as the settings would have them.
-func (x *interfaces) warnings() []string {
-	warnings := slices.Clone(x.leftovers)
+func (x *interfaces) warnings() (warnings []string) {
+	for _, name := range x.leftovers {
+		warnings = append(warnings, name+": "+leftoverWarning)
+	}
 	if x.xdp && !x.shared.Has(x.config.Sizes) {
 		warnings = append(warnings, loader.SizesStay)
 	}

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 
 	"xdpntp/internal/config"
@@ -44,15 +43,15 @@ func (x *interfaces) withdrawOld() {
 
 // noteLeftovers warns of pinned programs that may be from earlier settings of ours, whose rules they still follow.
 func (x *interfaces) noteLeftovers() {
-	var warnings []string
-	for _, name := range x.unattended(loader.Server{Owner: x.config.File}) {
-		warning := fmt.Sprintf("a pinned program that this daemon does not serve goes on with its old settings on %s; `xdpntp detach` removes it", name)
-		if !slices.Contains(x.leftovers, warning) {
-			x.log.Warn(warning)
+	names := x.unattended(loader.Server{Owner: x.config.File})
+	for _, name := range names {
+		if !slices.Contains(x.leftovers, name) {
+			x.log.Warn(leftoverWarning, "interface", name)
 		}
-		warnings = append(warnings, warning)
 	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.leftovers = warnings
+	x.leftovers = names
 }
+
+const leftoverWarning = "a pinned program that this daemon does not serve goes on with its old settings; `xdpntp detach` removes it"

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/report/build"
 	"xdpntp/internal/report/status"
 )

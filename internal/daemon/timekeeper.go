@@ -8,7 +8,7 @@ import (
 
 	"xdpntp/internal/clock"
 	"xdpntp/internal/clock/memo"
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/report/status"
 	"xdpntp/maps"

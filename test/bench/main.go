@@ -1,5 +1,9 @@
 // Command bench measures xdpntp beside chronyd, ntpd-rs and a bare reflector, in one run.
 // docs/performance.md has the method.
+//
+// Every server gets X25519 in its handshakes, since not all have a post-quantum exchange.
+//
+//go:debug tlsmlkem=0
 package main
 
 import (
@@ -58,7 +62,7 @@ func main() {
 		for _, section := range []struct {
 			name string
 			run  func()
-		}{{"two cores", b.twoCores}, {"other traffic", b.otherTraffic}, {"host's TCP", b.hostTCP}, {"accuracy", b.accuracy}, {"open loop", b.openLoop}, {"idle", b.idle}} {
+		}{{"two cores", b.twoCores}, {"other traffic", b.otherTraffic}, {"host's TCP", b.hostTCP}, {"accuracy", b.accuracy}, {"open loop", b.openLoop}, {"idle", b.idle}, {"memory", b.memory}} {
 			if b.only.MatchString(section.name) {
 				section.run()
 			}

@@ -2,6 +2,8 @@ package main
 
 import (
 	"fmt"
+	"math/rand/v2"
+	"net/netip"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -26,6 +28,26 @@ func xdpntp(args ...string) server {
 
 func withManyRules(b *bench, w *lab.Wire) *lab.Process {
 	return xdpntp("--config", b.manyRules())(b, w)
+}
+
+func withBlocklist(b *bench, w *lab.Wire) *lab.Process {
+	return xdpntp("--deny-file", b.blocklist(200_000, 4))(b, w)
+}
+
+// blocklist returns a file of random addresses of so many bytes, none of which is a client's.
+func (b *bench) blocklist(count, length int) string {
+	var list strings.Builder
+	random := rand.NewChaCha8([32]byte{})
+	bytes := make([]byte, length)
+	for count > 0 {
+		_, _ = random.Read(bytes) // it never fails
+		address, _ := netip.AddrFromSlice(bytes)
+		if !netip.MustParsePrefix("198.18.0.0/15").Contains(address) {
+			fmt.Fprintln(&list, address)
+			count--
+		}
+	}
+	return b.File("blocklist", list.String())
 }
 
 // manyRules returns a file that denies the upper half of each client's /64, so that every search ends elsewhere.

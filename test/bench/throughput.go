@@ -60,6 +60,7 @@ func rows() []*row {
 		{name: "rules and limits, 1 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e6}, versus: basic},
 		{name: "rules and limits, 10 million sources", server: xdpntp(limits...), shape: load.Shape{IPv6: true, Sources: 1e7}, versus: basic},
 		{name: "100,000 rules", server: withManyRules, shape: load.Shape{IPv6: true, Sources: 1e5, Scattered: true}, versus: basic},
+		{name: "a blocklist of 200,000 IPv4 addresses", server: withBlocklist, versus: basic},
 		{name: "chronyd, interleaved", server: chronyd(""), shape: interleaved, peerIn: paired},
 		{name: "trixie's chronyd, interleaved", server: chronyd("trixie"), shape: interleaved, peerIn: paired},
 		{name: byWorkers, server: xdpntp(), shape: interleaved, versus: paired},

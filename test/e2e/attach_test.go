@@ -126,20 +126,20 @@ func TestSeveralInterfacesAllOrNothing(t *testing.T) {
 	theirs := attachForeignProgram(taken)
 	h.Must(h.Netlink.LinkAdd(&netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br.0"}}))
 
-	for _, command := range []string{"attach", "serve"} {
-		with := func(name string, more ...string) []string {
-			return h.Xdpntp(command, slices.Concat([]string{"--source", "local", "-i", a.Name, "-i", name}, more)...)
-		}
-		expect.Refusal(t, h, with(taken.Name, "--xdp-mode", "native"), "veth2", `"their_firewall"`, "left alone")
-		expect.Refusal(t, h, with("lo"), "lo: not an Ethernet interface")
-		// This one fails only after the first is attached.
-		output, code := h.Run(with("br.0", "--xdp-mode", "native")...)
-		expect.Contains(t, output, "br.0: native XDP refused", "--xdp-mode tc")
-		if code != 1 {
-			t.Errorf("exit code %d", code)
-		}
-		expect.NothingLeft(t, h, a.Name, "br.0")
+	with := func(command, name string, more ...string) []string {
+		return h.Xdpntp(command, slices.Concat([]string{"--source", "local", "-i", a.Name, "-i", name}, more)...)
 	}
+	expect.Refusal(t, h, with("attach", taken.Name, "--xdp-mode", "native"), "veth2", `"their_firewall"`, "left alone")
+	expect.Refusal(t, h, h.Xdpntp("serve", "--source", "local", "-i", taken.Name, "--xdp-mode", "native"), "veth2", "left alone")
+	expect.Refusal(t, h, with("attach", "lo"), "lo: not an Ethernet interface")
+	expect.Refusal(t, h, with("serve", "lo"), "lo: not an Ethernet interface")
+	// This one fails only after the first is attached.
+	output, code := h.Run(with("attach", "br.0", "--xdp-mode", "native")...)
+	expect.Contains(t, output, "br.0: native XDP refused", "--xdp-mode tc")
+	if code != 1 {
+		t.Errorf("exit code %d", code)
+	}
+	expect.NothingLeft(t, h, a.Name, "br.0")
 	expect.Refusal(t, h, h.Xdpntp("attach", "-i", a.Name, "-i", "eth9"), `"eth9"`, "no such interface", `"veth1"`)
 	expect.Refusal(t, h, h.Xdpntp("serve", "-i", "eth9", "--interface-wait", "0s"), `"eth9"`, "no such interface", `"veth1"`)
 	expect.Contains(t, detach(taken), "was not attached")

@@ -17,6 +17,8 @@ import (
 	"xdpntp/internal/protocol/client"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
+	"xdpntp/loader"
+	"xdpntp/maps"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -100,9 +102,22 @@ func exchangeFrame(t *testing.T, tap lab.Tap, p lab.Packet) (reply ntp.Header) {
 	}
 }
 
+// The kernel may lack VLAN devices, so the program is told of the VLANs here. The guests have real ones.
 func TestVLANTagsAreKeptOnBothPaths(t *testing.T) {
 	w := newWire(t)
 	w.Serve()
+	time.Sleep(time.Second) // for the last news of the link, on which the daemon sets the addresses again
+	attachments, err := loader.List(w.Server.PinDir)
+	w.Server.Must(err)
+	defer attachments[0].Close()
+	var places []maps.Place
+	for _, address := range w.Addresses() {
+		for _, vlan := range []maps.VLAN{maps.VLAN(0).Within(100, false), maps.VLAN(0).Within(200, true).Within(100, false)} {
+			places = append(places, maps.Place{Address: maps.Address{Addr: address}, VLAN: vlan})
+		}
+	}
+	_, err = attachments[0].Maps.SetPlaces(w.Server.Link(w.Name).Attrs().HardwareAddr, slices.Values(places))
+	w.Server.Must(err)
 	tap := w.Client.Tap(w.Name, true)
 	for _, address := range w.Addresses() {
 		for _, tags := range [][][2]uint16{{{unix.ETH_P_8021Q, 0xa064}}, {{unix.ETH_P_8021AD, 200}, {unix.ETH_P_8021Q, 100}}} {

@@ -15,7 +15,7 @@ import (
 
 	beevik "github.com/beevik/ntp"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/client"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/report/status"

@@ -86,5 +86,6 @@ func TestARestartSaysWhatItCannotChange(t *testing.T) {
 	daemon := w.Serve("--persist", "--pairs", "8192")
 	expect.Contains(t, daemon.Output(), "keep the sizes that they were made with", "`xdpntp detach` removes it\" interface="+other.Name)
 	daemon.Stop()
-	expect.Contains(t, w.Serve("--xdp-mode", "off").Output(), "`xdpntp detach` removes it\" interface="+w.Name)
+	expect.Contains(t, w.Serve("--xdp-mode", "off").Output(), "since xdp-mode is off\" interface="+w.Name)
+	expectVerdict(w, true, other.Name+": a pinned program")
 }

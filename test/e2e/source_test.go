@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/client"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"

@@ -60,3 +60,8 @@ func (p *Process) Memory() (process, maps int64) {
 	}
 	return process, maps
 }
+
+// PeakResident returns the most bytes that the process has had resident.
+func (p *Process) PeakResident() int64 {
+	return field(strings.Join(p.readAll("status"), ""), "VmHWM") << 10
+}

@@ -32,7 +32,7 @@ func TestImportsRunOneWay(t *testing.T) {
 		"internal/protocol/ntp": {everything},
 		"internal/protocol/":    {"maps", "loader", "userspace", "internal/clock", "internal/config", "internal/daemon", "internal/report/"},
 		"internal/config":       {"loader", "userspace", "internal/daemon"},
-		"internal/host/":        {"loader", "userspace", "internal/config", "internal/daemon", "internal/report/"},
+		"internal/host/":        {"maps", "internal/protocol/", "internal/clock", "loader", "userspace", "internal/config", "internal/daemon", "internal/report/"},
 		"internal/clock":        {"maps", "loader", "userspace"},
 		"maps":                  {"loader", "userspace", "internal/config"},
 		"loader":                {"userspace", "internal/config", "internal/daemon"},

@@ -14,7 +14,7 @@ import (
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/lab"
 )
@@ -85,7 +85,10 @@ func New(w *lab.Wire, shape Shape) *Load {
 	h := w.Client
 	spec, err := loadLoad()
 	h.Must(err)
-	stride := map[bool]uint32{false: 1, true: 38197}[shape.Scattered]
+	stride := uint32(1)
+	if shape.Scattered {
+		stride = 38197
+	}
 	if shape.Split {
 		stride *= 2
 	}

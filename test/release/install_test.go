@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"xdpntp/internal/report/build"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -70,6 +71,39 @@ func TestTheDebianPackage(t *testing.T) {
 		if attached := expect.ProgramID(h, w.Name) != 0; attached != c.attached {
 			t.Errorf("after prerm %s, attached is %t", c.action, attached)
 		}
+	}
+}
+
+// dpkg works on overlays, in a mount namespace that ends with it.
+func TestDpkgUpgradesTheLastReleaseAndKeepsItsConfiguration(t *testing.T) {
+	h := lab.New(t).Host()
+	const script = `set -e
+for directory in etc usr var; do
+	mkdir "$1/$directory" "$1/$directory.work"
+	mount -t overlay -o "lowerdir=/$directory,upperdir=$1/$directory,workdir=$1/$directory.work" overlay "/$directory"
+done
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin
+dpkg --no-triggers --install "$2"
+echo 'holdover = "7h"' >>/etc/xdpntp/xdpntp.toml
+dpkg --no-triggers --refuse-downgrade --skip-same-version --force-confdef --install "$3"
+xdpntp version
+xdpntp validate /etc/xdpntp/xdpntp.toml`
+	pattern := "dist/xdpntp_*_" + runtime.GOARCH + ".deb"
+	output := h.MustRun("unshare", "--mount", "sh", "-c", script, "sh", h.Dir(), inProject(t, ".tools/release/source/"+pattern), inProject(t, pattern))
+	expect.Contains(t, output, "xdpntp "+build.Version+" (commit ", "holdover 7h0m0s")
+}
+
+func TestTheManualsChronyConfigurationsParse(t *testing.T) {
+	h := lab.New(t).Host()
+	manual, err := os.ReadFile(inProject(t, "docs/operating.md"))
+	h.Must(err)
+	samples := strings.Split(string(manual), "# /etc/chrony/chrony.conf\n")[1:]
+	for _, sample := range samples {
+		directives, _, _ := strings.Cut(sample, "```")
+		expect.Contains(t, h.MustRun(h.Tool("sbin/chronyd"), "-p", "-f", h.File("chrony.conf", directives)), "makestep")
+	}
+	if len(samples) != 2 {
+		t.Errorf("there are %d", len(samples))
 	}
 }
 

@@ -14,9 +14,12 @@ type machine struct {
 	only, skip string
 }
 
+// ofTimeDaemons are the tests that depend little on the kernel. They run on one, so that two guests take about as long as each other.
+const ofTimeDaemons = "^TestLeapSecondByChronyd|Step|Chronyds|Holdover|Witness|Suspicion|NTPsec"
+
 // The tests on igb make the most of each kernel. The rest run on Debian 12's two.
 var machines = []machine{
-	{name: "6.12", arch: amd64, only: ".", skip: "^TestNewest"},
+	{name: "6.12", arch: amd64, only: ".", skip: "^TestNewest|" + ofTimeDaemons},
 	{name: "6.1", arch: amd64, only: ".", skip: "^TestNewest|^TestIGB|^TestSimulated"},
 	{name: "newest", arch: amd64, only: "^TestNewest|^TestIGB|^TestTheFilter|^TestTCMode", skip: "^TestSimulated"},
 	{name: "arm64", arch: arm64, only: "^TestIGBMainJob"},

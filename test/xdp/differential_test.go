@@ -13,7 +13,7 @@ import (
 	"pgregory.net/rapid"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"

@@ -9,7 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 )

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"

@@ -14,7 +14,7 @@ import (
 
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/clock"
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 	"xdpntp/test/lab"

@@ -1,3 +1,4 @@
+// Package phc finds out whose a PTP hardware clock is, and who uses it.
 package phc
 
 import (
@@ -7,7 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"golang.org/x/sys/unix"
+
 	"xdpntp/internal/text"
 )
 
@@ -48,16 +50,17 @@ func hasPinInUse(path string) bool {
 // One that nobody has set starts at system time.
 func keepsTAI(path string) bool {
 	const taiOffset = 37 * time.Second // the kernel may not have been told
-	device, err := Open(path)
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return false
 	}
-	defer device.Close()
-	sample, err := device.Read()
+	defer unix.Close(fd)
+	var now unix.Timespec
+	err = unix.ClockGettime(unix.FdToClockID(fd), &now)
 	if err != nil {
 		return false
 	}
-	ahead := time.Unix(0, sample.NIC).Sub(sysclock.Now().Wall())
+	ahead := time.Until(time.Unix(now.Unix()))
 	return (ahead - taiOffset).Abs() < 100*time.Millisecond
 }
 

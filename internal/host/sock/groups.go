@@ -13,16 +13,18 @@ import (
 // Membership joins or leaves a multicast group. An ifindex of 0 means the
 // group's zone, or else its route.
 func Membership(fd int, group netip.Addr, ifindex int, join bool) error {
+	option4, option6 := unix.IP_DROP_MEMBERSHIP, unix.IPV6_LEAVE_GROUP
+	if join {
+		option4, option6 = unix.IP_ADD_MEMBERSHIP, unix.IPV6_JOIN_GROUP
+	}
 	if group.Is4() {
-		option := map[bool]int{true: unix.IP_ADD_MEMBERSHIP, false: unix.IP_DROP_MEMBERSHIP}[join]
-		return unix.SetsockoptIPMreqn(fd, unix.SOL_IP, option, &unix.IPMreqn{Multiaddr: group.As4(), Ifindex: int32(ifindex)})
+		return unix.SetsockoptIPMreqn(fd, unix.SOL_IP, option4, &unix.IPMreqn{Multiaddr: group.As4(), Ifindex: int32(ifindex)})
 	}
 	address, err := Sockaddr(netip.AddrPortFrom(group, 0))
 	if err != nil {
 		return err
 	}
-	option := map[bool]int{true: unix.IPV6_JOIN_GROUP, false: unix.IPV6_LEAVE_GROUP}[join]
-	return unix.SetsockoptIPv6Mreq(fd, unix.SOL_IPV6, option,
+	return unix.SetsockoptIPv6Mreq(fd, unix.SOL_IPV6, option6,
 		&unix.IPv6Mreq{Multiaddr: group.As16(), Interface: max(uint32(ifindex), address.(*unix.SockaddrInet6).ZoneId)})
 }
 

@@ -34,6 +34,7 @@ type File struct {
 	// mistakes says what is wrong with the first few lines that are no key, of badLines.
 	mistakes []string
 	badLines int
+	path     string
 }
 
 // Key returns the key with an ID, or nil. f may be nil.
@@ -55,7 +56,7 @@ func (f *File) IDs() []uint32 {
 // Warnings says which keys may not do what their owner expects.
 func (f *File) Warnings() (warnings []string) {
 	if f.badLines > 0 {
-		warnings = append(warnings, fmt.Sprintf("the key file has lines that are skipped, as chronyd skips them (%d): %s", f.badLines, strings.Join(f.mistakes, "; ")))
+		warnings = append(warnings, fmt.Sprintf("%d line(s) of the key file are skipped, as chronyd skips them: %s:%s", f.badLines, f.path, strings.Join(f.mistakes, "; line ")))
 	}
 	if len(f.Skipped) > 0 {
 		warnings = append(warnings, fmt.Sprintf("some keys are of a type that only the time daemon has; their requests pass to it (%d, from line %d)", len(f.Skipped), f.Skipped[0]))
@@ -77,6 +78,7 @@ func Read(path string) (*File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s:%d: %w", path, line, err)
 	}
+	f.path = path
 	return f, nil
 }
 
@@ -117,7 +119,7 @@ func (f *File) noteMistake(line int, err error) {
 	const named = 5
 	f.badLines++
 	if f.badLines <= named {
-		f.mistakes = append(f.mistakes, fmt.Sprintf("line %d: %v", line, err))
+		f.mistakes = append(f.mistakes, fmt.Sprintf("%d: %v", line, err))
 	}
 }
 

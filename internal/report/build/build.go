@@ -4,7 +4,7 @@ package build
 import "runtime/debug"
 
 // Version is read from the next line by the Makefile, for the packages.
-const Version = "0.1.0"
+const Version = "0.3.0"
 
 // Commit returns the start of the commit's hash, or "" if the build does not say.
 func Commit() string {

@@ -5,9 +5,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"xdpntp/internal/clock/cardclock"
 	"xdpntp/internal/config"
 	"xdpntp/internal/host/nic"
-	"xdpntp/internal/host/phc"
 	"xdpntp/loader"
 )
 
@@ -24,12 +24,12 @@ func timestamps(iface netlink.Link, mode loader.Mode, c *config.Config) []Findin
 }
 
 func probeClock(path string) error {
-	device, err := phc.Open(path)
+	device, err := cardclock.Open(path)
 	if err != nil {
 		return err
 	}
 	defer device.Close()
-	return device.Settle(new(phc.Filter))
+	return device.Settle(new(cardclock.Filter))
 }
 
 func receiveTimestamps(offer *nic.Stamping, mode loader.Mode, zeroCopy bool) Finding {

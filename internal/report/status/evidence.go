@@ -9,9 +9,9 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/host/hostaddr"
 	"xdpntp/internal/host/sock"
-	"xdpntp/internal/host/sysclock"
 	"xdpntp/internal/places"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/loader"

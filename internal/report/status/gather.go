@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/report/top"
 	"xdpntp/loader"
 )

@@ -8,8 +8,8 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/host/nic"
-	"xdpntp/internal/host/sysclock"
 	"xdpntp/loader"
 )
 

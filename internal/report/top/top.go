@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 )

@@ -4,7 +4,7 @@
 // A table is for one family. It has the sorted *boundaries*, at which the verdict changes.
 // The stretch of addresses that most of them lie in is cut into equal *blocks*, and each block
 // into 32 *slots*. A block gives the verdict for each slot that no boundary divides; for the
-// others, its few boundaries are searched. IPv6 is cut by its upper 64 bits.
+// others, its few boundaries are searched. IPv6's blocks are cut by its upper 64 bits.
 package rules
 
 import (
@@ -44,14 +44,19 @@ func indexIn(cell bpf.Boundary) index {
 	return index{cell.High, uint32(cell.Low), uint8(cell.Low >> 32), uint8(cell.Low >> 40), uint8(cell.Low >> 48), cell.Low>>56 != 0}
 }
 
-// locate returns the block that a key is in, counting from the table's first, and its slot's bit.
-func (x index) locate(key uint64) (number uint64, bit uint32) {
-	slot, count := (key-x.base)>>x.slotShift, uint64(1)<<x.blockCountBits
+// locate returns the block that an address is in, counting from the table's first, and its slot's bit.
+func (x index) locate(address bpf.Boundary) (number uint64, bit uint32) {
+	coarse, count := (address.High-x.base)>>x.slotShift, uint64(1)<<x.blockCountBits
+	slot := (coarse<<slotBits | address.Low>>(64-slotBits)) >> x.blockShift
 	bit = 1 << (slot % (1 << slotBits))
-	if key < x.base {
+	if address.High < x.base {
 		return count + 1, bit
 	}
-	return min(slot>>x.blockShift, count), bit
+	return min(coarse>>x.blockShift, count), bit
+}
+
+func (x index) startsSlot(address bpf.Boundary) bool {
+	return (address.High-x.base)%(1<<x.slotShift) == 0 && address.Low<<(slotBits-x.blockShift) == 0
 }
 
 // block has boundaries by their numbers, which count from the first cell. A table's first has an even one.
@@ -92,7 +97,7 @@ func (c Cells) Allows(pair int, source netip.Addr) bool {
 		pair++
 	}
 	x, address := indexIn(c[pair]), number(source)
-	which, bit := x.locate(address.High)
+	which, bit := x.locate(address)
 	b := blockIn(c[uint64(x.firstBlock)+which])
 	if b.divided&bit == 0 {
 		return b.allowed&bit != 0
@@ -191,14 +196,14 @@ func (t *table) fillBlocks(cells Cells, start uint32) {
 		}
 		for ; next < len(t.boundaries); next++ {
 			boundary := t.boundaries[next]
-			in, bit := t.locate(boundary.High)
+			in, bit := t.locate(boundary)
 			if in != which {
 				break
 			}
 			b.allowed ^= -bit // this slot, and those after it
 			if which >= count {
 				b.divided = ^uint32(0)
-			} else if boundary.Low != 0 || (boundary.High-t.base)%(1<<t.slotShift) != 0 {
+			} else if !t.startsSlot(boundary) {
 				b.divided |= bit
 			}
 		}

@@ -85,7 +85,7 @@ func TestFewClientsNeedASearchOfABlocklist(t *testing.T) {
 	cells := Compile(nil, deny, nil)
 	x, searches := indexIn(cells[bpf.AccessRules]), 0
 	for range clients {
-		which, bit := x.locate(uint64(r.Uint32()))
+		which, bit := x.locate(bpf.Boundary{High: uint64(r.Uint32())})
 		if blockIn(cells[uint64(x.firstBlock)+which]).divided&bit != 0 {
 			searches++
 		}

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/clock"
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/maps"
 	"xdpntp/test/lab"

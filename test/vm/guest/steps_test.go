@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )

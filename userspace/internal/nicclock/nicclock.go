@@ -9,21 +9,21 @@ import (
 	"time"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/clock/cardclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/host/nic"
-	"xdpntp/internal/host/phc"
-	"xdpntp/internal/host/sysclock"
 	"xdpntp/maps"
 )
 
 // Follower keeps a NIC stamping, and its clock related to TAI.
 type Follower struct {
 	name   string
-	device *phc.Device
+	device *cardclock.Device
 	set    *maps.Set
 	log    *slog.Logger
 	offer  nic.Stamping
 
-	filter phc.Filter
+	filter cardclock.Filter
 	// unread counts the readings, in a row, that failed.
 	unread int
 	// state is the part of what is published that does not come from the filter.
@@ -46,7 +46,7 @@ type Options struct {
 }
 
 // Open turns the card's timestamps on, or says why there are none.
-func Open(clocks *phc.Keeper, o Options, offer nic.Stamping, log *slog.Logger) (_ *Follower, err error) {
+func Open(clocks *cardclock.Keeper, o Options, offer nic.Stamping, log *slog.Logger) (_ *Follower, err error) {
 	if offer.TXObstacle != "" && offer.RX == nic.StampsNone {
 		return nil, errors.New(offer.TXObstacle)
 	}

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"xdpntp/internal/clock"
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 )
 

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"xdpntp/internal/bpf"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/host/sock"
-	"xdpntp/internal/host/sysclock"
 	"xdpntp/internal/protocol/frame"
 	"xdpntp/internal/protocol/ntp"
 	"xdpntp/internal/protocol/ptp"

@@ -10,8 +10,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sync/errgroup"
 
+	"xdpntp/internal/clock/cardclock"
 	"xdpntp/internal/host/nic"
-	"xdpntp/internal/host/phc"
 	"xdpntp/maps"
 	"xdpntp/userspace/internal/intake"
 	"xdpntp/userspace/internal/nicclock"
@@ -24,7 +24,7 @@ type Interface struct {
 	nicclock.Options
 	Ifindex int
 	State   *serving.State
-	Clocks  *phc.Keeper
+	Clocks  *cardclock.Keeper
 	nic.Wishes
 	// AtTC means that the program is at the tc hook, and HardwareRX that it can read receive timestamps.
 	AtTC, HardwareRX bool

@@ -1,4 +1,4 @@
-package phc
+package cardclock
 
 import (
 	"math"

@@ -1,5 +1,5 @@
-// Package phc relates a NIC's own clock to the system's. It only reads it.
-package phc
+// Package cardclock reads a network card's PTP clock, and fits TAI to it. It never sets one.
+package cardclock
 
 import (
 	"cmp"
@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"xdpntp/internal/host/sysclock"
+	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
 )
 
