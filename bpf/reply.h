@@ -65,16 +65,18 @@ static __always_inline struct times basic_times(const struct exchange *x, __u64 
 
 /* Saves this reply's pair, and gives it the transmit time of an earlier pair, if that is there. */
 static __always_inline struct times interleaved_times(const struct exchange *x, __u64 now, __u64 earlier, bool vouched,
-						      struct counters *count)
+						      struct cpu *cpu)
 {
 	struct times t = { .receive = now | MARK_RECEIVE };
-	__u64 previous = 0;
+	__u64 previous = 0, sending_ns = x->sending_ns;
 	int moved = -1;
 
 	/* The table is seldom in the cache, so the clock is read after both sets have come. */
 	fetch_pair(now);
 	t.interleaved = take_pair(earlier, now, &previous);
-	t.transmit = after(now, served_time(x->clock, read_again(x->sending_ns)));
+	if (!is_busy(cpu))
+		sending_ns = read_again(sending_ns);
+	t.transmit = after(now, served_time(x->clock, sending_ns));
 	/* A time that we do not vouch for now must not go out later in a reply that we do. */
 	if (vouched)
 		moved = save_pair(now, t.transmit);
@@ -82,8 +84,8 @@ static __always_inline struct times interleaved_times(const struct exchange *x, 
 		now += moved << MARK_BITS;
 		t.receive = now | MARK_RECEIVE | MARK_SAVED;
 		t.transmit = after(now, t.transmit);
-		count->events[PAIR_SAVED]++;
-		count->events[TX_XDP]++;
+		cpu->counters.events[PAIR_SAVED]++;
+		cpu->counters.events[TX_XDP]++;
 	}
 	if (t.interleaved)
 		t.transmit = previous;
@@ -109,7 +111,7 @@ static __always_inline bool write_reply(struct ntp_header *ntp, const struct exc
 		ntp->reference = bpf_cpu_to_be64(reference_time(s, now));
 
 	if (wanted)
-		t = interleaved_times(x, now, bpf_be64_to_cpu(ntp->origin), leap != LEAP_UNSYNCHRONISED, &cpu->counters);
+		t = interleaved_times(x, now, bpf_be64_to_cpu(ntp->origin), leap != LEAP_UNSYNCHRONISED, cpu);
 	else
 		t = basic_times(x, now);
 	ntp->origin = t.interleaved ? ntp->receive : ntp->transmit;

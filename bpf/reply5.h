@@ -51,7 +51,7 @@ static __always_inline bool write_reply5(struct ntp_header *ntp, const struct ex
 
 	if (wanted)
 		t = interleaved_times(x, now, bpf_be64_to_cpu(ntp->server_cookie) ^ ahead << COOKIE_SCALE_SHIFT, synchronised,
-				      &cpu->counters);
+				      cpu);
 	else
 		t = basic_times(x, now);
 	ntp->scale_era_flags = bpf_htonl(timescale << 24 | era_of(s, t.receive + (ahead << 32)) << 16 |

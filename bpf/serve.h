@@ -48,8 +48,9 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 		return NONE;
 	}
 	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
-	if (!all || !is_request(p->flags, p->udp->source))
+	if (!all || !(p->plain || is_request(p->flags, p->udp->source)))
 		return NONE;
+	count_client(all, x->hash, x->sending_ns);
 	if (p->policy->restricts) {
 		struct address source = source_of(p);
 		enum verdict verdict;
@@ -68,7 +69,6 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 	if (p->policy->restricts || p->looked_up)
 		note_time_spent(x, cpu);
 	client = client_of(p->policy, source_of(p), p->ipv6);
-	count_client(all, x->hash, x->sending_ns);
 	sample_request(all, cpu, &client, p->flags, refusal, x->sending_ns);
 	return refusal;
 }
@@ -182,19 +182,30 @@ static __always_inline int respond(context_t *ctx, const struct packet *p, struc
 	return answer(ctx, p, cpu, x, true);
 }
 
-/* Serves a request that is ours to answer, if the clock state holds. */
+/* Serves a request that is ours to answer, from a clock state that holds. */
 static __always_inline int accept(context_t *ctx, const struct packet *p, struct cpu *cpu,
 				  struct exchange x, enum reason why, const bool reads_nic)
 {
+	x.policy = p->policy;
+	x.received_ns = x.sending_ns;
+	if (reads_nic)
+		x.received_ns = hardware_receive_time(ctx, p, &cpu->counters, x.sending_ns);
+	if ((void *)(p->ntp + 1) > p->end) /* known by now, but not to the verifier */
+		return pass(MALFORMED);
+	return respond(ctx, p, cpu, &x, why);
+}
+
+/* The same, if the clock state holds. */
+static __always_inline int accept_if_fresh(context_t *ctx, const struct packet *p, struct cpu *cpu,
+					   struct exchange x, enum reason why, const bool reads_nic)
+{
 	struct clock_state *state = current_state();
+	__u64 first_ns = x.sending_ns;
 	enum reason stale;
-	__u64 first_ns;
 
 	if (!state)
 		return XDP_PASS;
 	x.clock = state;
-	x.policy = p->policy;
-	first_ns = x.sending_ns;
 	stale = check_clock(state, &x.sending_ns);
 	if (unlikely(x.sending_ns != first_ns))
 		x.spent_ns = 0;
@@ -202,12 +213,7 @@ static __always_inline int accept(context_t *ctx, const struct packet *p, struct
 		return drop(stale);
 	if (unlikely(stale))
 		return pass_judged(p, &x, stale);
-	x.received_ns = x.sending_ns;
-	if (reads_nic)
-		x.received_ns = hardware_receive_time(ctx, p, &cpu->counters, x.sending_ns);
-	if ((void *)(p->ntp + 1) > p->end) /* known by now, but not to the verifier */
-		return pass(MALFORMED);
-	return respond(ctx, p, cpu, &x, why);
+	return accept(ctx, p, cpu, x, why, reads_nic);
 }
 
 /* Passes a packet that has been judged, and is not ours to answer. */
@@ -261,7 +267,7 @@ static __always_inline int serve_ptp(context_t *ctx, struct packet *p, const boo
 		why = classify_wrapped(ctx, p->policy, start + wrapped.offset, start + length, p->flags);
 	if (why != NEEDS_WORKER && why != AUTHENTICATED)
 		return decline(p, &x, why);
-	return accept(ctx, p, cpu, x, why, reads_nic);
+	return accept_if_fresh(ctx, p, cpu, x, why, reads_nic);
 }
 
 /* Serves a packet for our port, once it has been judged. */
@@ -279,8 +285,28 @@ static __always_inline int serve_judged(context_t *ctx, struct packet *p, struct
 	if (!why && p->policy->by_route)
 		why = BY_ROUTE;
 	if (!why || why == NEEDS_WORKER || why == AUTHENTICATED || why == ONLY_FIELDS || why == BY_ROUTE)
-		return accept(ctx, p, cpu, x, why, reads_nic);
+		return accept_if_fresh(ctx, p, cpu, x, why, reads_nic);
 	return decline(p, &x, why);
+}
+
+/* Serves a plain request. The clock state is checked first, while the client's bucket is on its way from memory. */
+static __always_inline int serve_plain(context_t *ctx, struct packet *p, struct cpu *cpu, struct exchange x,
+				       const bool reads_nic)
+{
+	struct clock_state *state = current_state();
+	enum reason stale, refusal;
+
+	if (!state)
+		return XDP_PASS;
+	x.clock = state;
+	stale = check_clock(state, &x.sending_ns);
+	refusal = screen(p, cpu, &x);
+	if (unlikely(refusal))
+		return drop(refusal);
+	if (unlikely(stale || p->left_to_host || x.excess || p->policy->by_route))
+		return serve_judged(ctx, p, cpu, x, reads_nic);
+	x.kiss = false;
+	return accept(ctx, p, cpu, x, NONE, reads_nic);
 }
 
 static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protocol,
@@ -299,21 +325,24 @@ static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protoc
 	cpu = array_at(&cpus, 0);
 	if (!cpu)
 		return XDP_PASS;
-	x.hash = hash_sender(p);
-	if (p->policy->rate_interval)
+	/* A clock reading waits for the work before it, so the hash comes first only where it is needed then. */
+	if (p->policy->rate_interval) {
+		x.hash = hash_sender(p);
 		fetch_buckets(cpu, x.hash);
-	x.sending_ns = bpf_ktime_get_tai_ns();
+		x.sending_ns = bpf_ktime_get_tai_ns();
+	} else {
+		x.sending_ns = bpf_ktime_get_tai_ns();
+		x.hash = hash_sender(p);
+	}
 	why = check_headers(p);
 	if (likely(!why))
 		why = check_addresses(p);
 	if (unlikely(why))
 		return turn_away(p, &x, why);
+	if (p->plain)
+		return serve_plain(ctx, p, cpu, x, reads_nic);
 	why = screen(p, cpu, &x);
 	if (unlikely(why))
 		return drop(why);
-	if (p->plain && likely(!p->left_to_host && !x.excess && !p->policy->by_route)) {
-		x.kiss = false;
-		return accept(ctx, p, cpu, x, NONE, reads_nic);
-	}
 	return serve_judged(ctx, p, cpu, x, reads_nic);
 }

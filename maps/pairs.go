@@ -2,6 +2,7 @@ package maps
 
 import (
 	"math/bits"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -83,9 +84,15 @@ func firstChoice(receive ntp.Timestamp) uint64 {
 // Warm has the processor fetch the sets for some receive times all at once,
 // which is far quicker than waiting for each in its turn.
 func (p *Pairs) Warm(times []ntp.Timestamp) {
-	for _, t := range times {
-		set, _ := p.locate(firstChoice(t))
-		atomic.LoadUint64(&set.Ways[0])
+	// With nothing between the loads, more of them are under way at a time.
+	var sets [32]*bpf.PairSet
+	for some := range slices.Chunk(times, len(sets)) {
+		for i, t := range some {
+			sets[i], _ = p.locate(firstChoice(t))
+		}
+		for _, set := range sets[:len(some)] {
+			atomic.LoadUint64(&set.Ways[0])
+		}
 	}
 }
 

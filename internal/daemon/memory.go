@@ -6,6 +6,14 @@ import (
 	"runtime/metrics"
 )
 
+// spareMemory has garbage collected promptly until settleMemory, since a reload holds two lists of rules at once.
+func spareMemory() {
+	const percent = 10
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(percent)
+	}
+}
+
 // settleMemory gives back what loading the programs and the rules has left behind. With NTS it then spends some
 // memory on speed: handshakes leave garbage, and with a small heap the collector would run hundreds of times a second.
 func settleMemory(nts bool) {

@@ -23,8 +23,9 @@ type handedOver struct {
 // transmit time ages meanwhile, so a lone request's does not wait at all.
 const maxBasicWait = 25 * time.Microsecond
 
-// stampedAtOnce keeps the kernel's copies of sent replies in the processor's cache.
-const stampedAtOnce = 32
+// stampedAtOnce keeps the kernel's copies of sent replies in the processor's cache. With fewer, the
+// system calls cost more than that saves, on a machine where they are slow.
+const stampedAtOnce = 96
 
 // serveBatch answers the requests that are waiting, and reports whether any were.
 func (w *worker) serveBatch() bool {
