@@ -351,7 +351,7 @@ struct census {
 /* A client's last request that got no time from us. */
 struct miss {
 	__u64 tai_ns;
-	struct address address;
+	struct address destination; /* this and the VLAN are only for NOT_LOCAL */
 	__u32 vlan;
 	__u16 reason;
 	__u16 count; /* of those that it has sent, with none long after the one before */

@@ -1,18 +1,19 @@
 /* The requests that got no time from us, which health is judged by. maps/misses.go reads them, and is the Go twin. */
 #pragma once
 
-#include "maps.h"
+#include "admit.h"
 
-/* Notes one under its client's hash. address is the one that it was sent to for NOT_LOCAL, and else the client's. */
-__noinline int note_miss(__u64 hash, const struct address *address, __u64 tai_ns, __u32 why, __u32 vlan)
+/* Notes one under its whole source address, so that a LAN's hosts count apart. destination may be NULL. */
+__noinline int note_miss(const struct address *source, const struct address *destination, __u64 tai_ns, __u32 why,
+			 __u32 vlan)
 {
 	struct misses *all = array_at(&misses, 0);
 	struct miss *miss;
 	__u64 age_ns;
 
-	if (!all || !address)
+	if (!all || !source)
 		return 0;
-	miss = &all->clients[hash % MISS_SLOTS];
+	miss = &all->clients[hash_client(source) % MISS_SLOTS];
 	age_ns = tai_ns - miss->tai_ns;
 	/* A flood must not have the CPUs fight over the slot. */
 	if (miss->count >= MAX_MISS_COUNT && age_ns < NS_PER_S)
@@ -22,7 +23,8 @@ __noinline int note_miss(__u64 hash, const struct address *address, __u64 tai_ns
 	if (miss->count < MAX_MISS_COUNT)
 		miss->count++;
 	miss->tai_ns = tai_ns;
-	miss->address = *address;
+	if (destination)
+		miss->destination = *destination;
 	miss->vlan = vlan;
 	miss->reason = why;
 	return 0;

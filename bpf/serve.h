@@ -63,7 +63,7 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 			x->excess = true;
 			refusal = refusal_of(verdict);
 			if (refusal && (p->flags & 7) == MODE_CLIENT)
-				note_miss(x->hash, &source, x->sending_ns, refusal, 0);
+				note_miss(&source, NULL, x->sending_ns, refusal, 0);
 		}
 	}
 	if (p->policy->restricts || p->looked_up)
@@ -90,7 +90,7 @@ static __always_inline int pass_judged(const struct packet *p, const struct exch
 		return drop(RATE_LIMITED);
 	issue_receipt(&source, p->flags << 16 | p->udp->source, x->sending_ns, x->excess);
 	if (is_our_failing(why))
-		note_miss(x->hash, &source, x->sending_ns, why, 0);
+		note_miss(&source, NULL, x->sending_ns, why, 0);
 	return pass(why);
 }
 
@@ -109,7 +109,7 @@ static __always_inline int without_worker(const struct packet *p, const struct e
 	if (outcome == WORKER_ABSENT && host_can_answer)
 		return pass_judged(p, x, NEEDS_WORKER);
 	source = source_of(p);
-	note_miss(x->hash, &source, x->sending_ns, AUTHENTICATED, 0);
+	note_miss(&source, NULL, x->sending_ns, AUTHENTICATED, 0);
 	return drop(NEEDS_WORKER);
 }
 
@@ -229,13 +229,12 @@ static __always_inline int decline(const struct packet *p, const struct exchange
 /* Disposes of a packet whose headers or addresses rule a reply out. */
 static __always_inline int turn_away(const struct packet *p, const struct exchange *x, enum reason why)
 {
-	struct address destination;
-
 	if (why == BAD_SOURCE)
 		return drop(why);
 	if (why == NOT_LOCAL && (p->flags & 7) == MODE_CLIENT) {
-		destination = destination_of(p);
-		note_miss(x->hash, &destination, x->sending_ns, why, p->vlan);
+		struct address source = source_of(p), destination = destination_of(p);
+
+		note_miss(&source, &destination, x->sending_ns, why, p->vlan);
 	}
 	return pass(why);
 }

@@ -69,17 +69,25 @@ type Server struct {
 	// Interfaces are the names that it is configured with, and Owner is its policy's. Either may be empty.
 	Interfaces []string
 	Owner      string
+	// Unreadable means that it may be configured with more names than are known.
+	Unreadable bool
 }
 
 // Has reports whether an attachment is the server's: it is in this network namespace, and the server names it or
-// has made it. A server that names none has all that no other is known to have made.
+// has made it. A server that names none has all that no other is known to have made. What another's daemon holds is never its own.
 func (s Server) Has(a *Attachment) bool {
 	if !a.Here() {
 		return false
 	}
 	owned, known := a.Maps.OwnedBy(s.Owner)
-	if owned || len(s.Interfaces) == 0 {
-		return owned || !known || s.Owner == ""
+	isAnothers := known && !owned && s.Owner != ""
+	switch {
+	case owned:
+		return true
+	case isAnothers && a.Busy:
+		return false
+	case len(s.Interfaces) == 0:
+		return !isAnothers && !s.Unreadable
 	}
 	for _, name := range s.Interfaces {
 		members, _ := nic.Members(name) // one that is missing has no program

@@ -94,13 +94,18 @@ func (s *Set) SetPlaces(mac net.HardwareAddr, places iter.Seq[Place]) (left bool
 	return left, nil
 }
 
-// HasPlace reports whether the program has a place as it is given.
-func (s *Set) HasPlace(p Place) bool {
-	var owner bpf.AddressOwner
+// HasPlace reports whether the program has a place at all, and whether it has it as it is given.
+func (s *Set) HasPlace(p Place) (listed, current bool) {
+	var (
+		owner bpf.AddressOwner
+		err   error
+	)
 	if p.VLAN == 0 || s.layout < 3 {
-		return s.raw[bpf.AddressesMap].Lookup(addressKey(p.Addr), &owner) == nil && owner == p.owner()
+		err = s.raw[bpf.AddressesMap].Lookup(addressKey(p.Addr), &owner)
+	} else {
+		err = s.raw[bpf.VLANAddressesMap].Lookup(p.key(), &owner)
 	}
-	return s.raw[bpf.VLANAddressesMap].Lookup(p.key(), &owner) == nil && owner == p.owner()
+	return err == nil, err == nil && owner == p.owner()
 }
 
 func (p Place) key() bpf.VLANAddress {

@@ -24,7 +24,7 @@ type Miss struct {
 	Reason bpf.Reason
 	// Count is how many such requests it has sent, and stops at 16.
 	Count int
-	// Address is the one that was asked, on VLAN, for bpf.NotLocal. Otherwise it is the client's.
+	// Address is the one that was asked, on VLAN, for the program's bpf.NotLocal.
 	Address netip.Addr
 	VLAN    VLAN
 }
@@ -37,17 +37,16 @@ func (s *Set) Misses() *Misses { return s.misses }
 
 var missSeed = maphash.MakeSeed()
 
-// Note records a request. address is as in Miss.
-func (m *Misses) Note(client, address netip.Addr, why bpf.Reason, now ntp.TAI) {
-	network, _ := client.Prefix(min(client.BitLen(), 64))
+// Note records a request.
+func (m *Misses) Note(client netip.Addr, why bpf.Reason, now ntp.TAI) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	slot := &m.table.Clients[maphash.Comparable(missSeed, network)%bpf.MissSlots]
+	slot := &m.table.Clients[maphash.Comparable(missSeed, client)%bpf.MissSlots]
 	count := slot.Count
 	if !Lately(ntp.TAI(slot.TaiNs), now) {
 		count = 0
 	}
-	*slot = bpf.Miss{TaiNs: uint64(now), Address: addressKey(address), Reason: uint16(why), Count: min(count+1, bpf.MaxMissCount)}
+	*slot = bpf.Miss{TaiNs: uint64(now), Reason: uint16(why), Count: min(count+1, bpf.MaxMissCount)}
 }
 
 // Lately reports whether a time is within MissMemory.
@@ -59,7 +58,7 @@ func (m *Misses) Recent(now ntp.TAI) (recent []Miss) {
 	defer m.mu.Unlock()
 	for _, slot := range &m.table.Clients {
 		if slot.Count > 0 && Lately(ntp.TAI(slot.TaiNs), now) {
-			recent = append(recent, Miss{bpf.Reason(slot.Reason), int(slot.Count), addressIn(slot.Address), VLAN(slot.Vlan)})
+			recent = append(recent, Miss{bpf.Reason(slot.Reason), int(slot.Count), addressIn(slot.Destination), VLAN(slot.Vlan)})
 		}
 	}
 	return recent

@@ -93,7 +93,7 @@ func (p *Policy) Compile() *Gate {
 		Mask4: mask(96 + cmp.Or(p.Prefix4, 32)), Mask6: mask(cmp.Or(p.Prefix6, 64)),
 	}}
 	c := &g.policy
-	c.SomeAddresses, c.Owner = flag[uint8](len(p.Addresses) > 0), digestOf(p.Owner)
+	c.SomeAddresses, c.Owner = flag[uint8](len(p.Addresses) > 0 && !coversAll(p.Addresses)), digestOf(p.Owner)
 	g.rules = rules.Compile(p.Allow, p.Deny, p.ControlAllow)
 	copy(c.TopRules[:], g.rules)
 	c.RuleLevels = flag[uint8](len(p.Allow)+len(p.Deny) > 0)
@@ -102,6 +102,11 @@ func (p *Policy) Compile() *Gate {
 	limit.SetCap(c, p.MaxReplies)
 	c.Restricts = flag[uint8](c.RuleLevels != 0 || c.RateInterval != 0 || c.CapInterval != 0)
 	return g
+}
+
+func coversAll(prefixes []netip.Prefix) bool {
+	all := func(family netip.Addr) bool { return slices.Contains(prefixes, netip.PrefixFrom(family, 0)) }
+	return all(netip.IPv4Unspecified()) && all(netip.IPv6Unspecified())
 }
 
 func digestOf(owner string) uint64 {

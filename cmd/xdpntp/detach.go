@@ -69,7 +69,9 @@ func detachAll(cmd *cobra.Command, force bool) error {
 	var names []string
 	if c.File != "" {
 		var err error
-		names, err = daemon.ServerOf(c).Attached(c.PinDir, func(*loader.Attachment) bool { return true })
+		server := daemon.ServerOf(c)
+		server.Unreadable = problem != nil
+		names, err = server.Attached(c.PinDir, func(*loader.Attachment) bool { return true })
 		if err != nil && len(c.Interfaces) == 0 {
 			return err
 		}

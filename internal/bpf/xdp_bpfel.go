@@ -247,12 +247,12 @@ type xdpLocal struct {
 }
 
 type xdpMiss struct {
-	_       structs.HostLayout
-	TaiNs   uint64
-	Address xdpAddress
-	Vlan    uint32
-	Reason  uint16
-	Count   uint16
+	_           structs.HostLayout
+	TaiNs       uint64
+	Destination xdpAddress
+	Vlan        uint32
+	Reason      uint16
+	Count       uint16
 }
 
 type xdpMisses struct {

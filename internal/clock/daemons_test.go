@@ -47,8 +47,8 @@ type daemon struct {
 	server  byte
 
 	synchronised, exited bool
-	// due is the monotonic time of the next measurement.
-	due time.Duration
+	// due is the monotonic time of the next measurement, and sampled that of chronyd's last.
+	due, sampled time.Duration
 	// pending is the correction that is still to be slewed, and drift the error in its frequency.
 	pending, smoothing time.Duration
 	drift              float64
@@ -150,6 +150,9 @@ func (d *daemon) stepPending() {
 // measureAsChronyd mends an error by parts, or overshoots, and takes some of it for one of frequency.
 func (d *daemon) measureAsChronyd(offset time.Duration) {
 	correction := offset
+	// It fits a line to its samples. The further the new one is from the rest, the closer the line passes to it.
+	gap := max(d.mono-d.sampled, d.poll).Seconds()
+	d.sampled = d.mono
 	switch {
 	case !d.synchronised, offset.Abs() <= 2*jitter:
 		d.drift = 0
@@ -159,9 +162,9 @@ func (d *daemon) measureAsChronyd(offset time.Duration) {
 		correction = scaled(offset, d.between(0.01, 0.11))
 	default:
 		if d.oneIn(2) {
-			correction = scaled(offset, d.between(0.7, 1.2))
+			correction = scaled(offset, 1+d.between(-0.3, 0.2)*d.poll.Seconds()/gap)
 		}
-		d.drift = min(max(d.between(0, 0.2)*offset.Seconds()/d.poll.Seconds(), -0.05), 0.05)
+		d.drift = min(max(d.between(0, 0.2)*offset.Seconds()/gap, -0.05), 0.05)
 		if offset.Abs() < 8*time.Millisecond {
 			d.drift = 0
 		}

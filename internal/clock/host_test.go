@@ -186,7 +186,9 @@ func (h *host) check() {
 func (h *host) checkAvailability() {
 	// Its own step ends a state too. Until xdpntp has read it again, the daemon answers for itself.
 	ownStep := h.steppedAt > h.lastGood
-	if h.ordinary && h.lastGood != 0 && h.elapsed-h.lastGood < h.holdover-time.Second && !ownStep {
+	// Only chronyd shows which steps are its own. TestSimulatedHistories has the recovery from another daemon's.
+	mistaken := !h.habits.isChronyd() && h.steppedAt != 0 && h.machine.Suspicion.Active
+	if h.ordinary && h.lastGood != 0 && h.elapsed-h.lastGood < h.holdover-time.Second && !ownStep && !mistaken {
 		h.fault("no synchronised reply, so long after a good reading:", h.elapsed-h.lastGood)
 	}
 }

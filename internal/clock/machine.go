@@ -105,6 +105,9 @@ func (m *machine) decide(o *observation) Cause {
 		return cause
 	}
 	r.rootDispersion += m.Overshoot
+	if m.Last.Basis == byHiddenMeasurement { // which may take a small step for a change of frequency, and overshoot
+		r.rootDispersion += m.Unmended.worst().Abs()
+	}
 	if cause == Confirmed {
 		m.witness.qualify(&r)
 	}
@@ -123,7 +126,7 @@ func (m *machine) judge(o *observation) Cause {
 	case !m.Suspicion.Active:
 		return Following
 	case e.endsSuspicion():
-		m.acquit(e.undone() && !e.operatorTrusts())
+		m.acquit(e.undone(), e.operatorTrusts())
 		m.witness.startOver()
 		return Following
 	case e.smoothedOver():

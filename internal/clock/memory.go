@@ -16,41 +16,54 @@ const MemorySize = 239
 type memory struct {
 	Last      mark
 	Suspicion suspicion
-	// Unmended is the sum of the small steps since the last alarm, less what the source may have mended of them.
-	Unmended time.Duration
+	// Unmended is the sum of the small steps since the last alarm, less what the source has mended of them.
+	Unmended bounds
 	// Overshoot is how far the source may be out, after a large correction whose cause we did not see.
 	Overshoot time.Duration
+}
+
+// bounds are the least and the most that an error may be.
+type bounds struct{ Low, High time.Duration }
+
+func (b bounds) plus(d time.Duration) bounds { return bounds{b.Low + d, b.High + d} }
+
+// worst returns the one that is further from zero.
+func (b bounds) worst() time.Duration {
+	if b.Low.Abs() > b.High.Abs() {
+		return b.Low
+	}
+	return b.High
 }
 
 // note takes the next reading, and reports whether that raises a suspicion.
 func (m *memory) note(c *change) (alarmed bool) {
 	m.Last = c.after
 	if c.before.At.Mono == 0 || c.rightByDefinition() {
-		m.Unmended, m.Overshoot = 0, 0
+		m.Unmended, m.Overshoot = bounds{}, 0
 		return false
 	}
 	if c.measured() {
 		m.noteMeasurement(c)
 	}
-	m.Unmended += c.jump()
-	if m.Unmended.Abs() <= tolerance+c.before.Noise+c.after.Noise {
+	m.Unmended = m.Unmended.plus(c.jump())
+	if m.Unmended.worst().Abs() <= tolerance+c.before.Noise+c.after.Noise {
 		return false
 	}
-	m.Suspicion.raise(c, m.Unmended)
-	m.Unmended = 0
+	m.Suspicion.raise(c, m.Unmended.worst())
+	m.Unmended = bounds{}
 	return true
 }
 
 func (m *memory) noteMeasurement(c *change) {
 	correction := c.after.LastCorrection
-	// A time daemon with a long filter mends about a sixteenth at each of its polls.
-	mended := m.Unmended.Abs() / (2 * time.Duration(c.after.Basis.settlesAfter()))
-	if (correction > 0) != (m.Unmended > 0) {
-		mended = max(mended, correction.Abs())
+	// left is the most that remains of an error, given a correction against it. The least is nothing.
+	left := func(unmended, against time.Duration) time.Duration {
+		// A time daemon with a long filter mends about a sixteenth at each of its polls.
+		mended := max(unmended/(2*time.Duration(c.after.Basis.settlesAfter())), against)
+		// What smoothing hides has yet to be mended in the time that is served.
+		return clamp(unmended, 0, max(unmended-mended, 0)+c.after.Smoothing.Abs())
 	}
-	// What smoothing hides has yet to be mended in the time that is served.
-	left := max(m.Unmended.Abs()-mended, 0) + c.after.Smoothing.Abs()
-	m.Unmended = clamp(m.Unmended, -left, left)
+	m.Unmended = bounds{-left(-m.Unmended.Low, correction), left(m.Unmended.High, -correction)}
 
 	// While nobody watched, a step may have been made, and undone by this correction.
 	unexplained := m.Overshoot > 0 || !c.watched() && correction.Abs() > tolerance
@@ -61,11 +74,16 @@ func (m *memory) noteMeasurement(c *change) {
 }
 
 // acquit ends the suspicion. Steps that were undone may have left a little, and so may smoothing.
-func (m *memory) acquit(undone bool) {
-	m.Unmended += m.Suspicion.Displaced
-	if !undone {
-		m.Unmended = clamp(m.Last.Smoothing, -tolerance, tolerance)
+// Small steps since the last alarm still count, unless the operator has vouched for them.
+func (m *memory) acquit(undone, trusted bool) {
+	if trusted {
+		m.Unmended = bounds{}
 	}
+	left := m.Last.Smoothing
+	if undone && !trusted {
+		left = m.Suspicion.Displaced
+	}
+	m.Unmended = m.Unmended.plus(clamp(left, -tolerance-m.Unmended.Low, tolerance-m.Unmended.High))
 	m.Suspicion = suspicion{}
 }
 

@@ -31,10 +31,7 @@ var ordinaryEvents = map[string]func(h *host){
 	},
 	// The new one's time may be some way from the old one's.
 	"another server": func(h *host) {
-		apart := h.eitherWay(seconds(math.Exp(h.between(math.Log(0.0005), math.Log(0.008)))))
-		if h.habits.isChronyd() {
-			apart *= 5
-		}
+		apart := h.eitherWay(seconds(math.Exp(h.between(math.Log(0.0005), math.Log(0.04)))))
 		h.server = (h.server + 1) % daemonsServers
 		if h.habits != localClock {
 			h.utc += apart

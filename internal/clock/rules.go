@@ -65,7 +65,7 @@ func (e *evidence) stillContradicted() bool {
 
 // undone means that the clock was stepped back before the source measured.
 func (e *evidence) undone() bool {
-	return !e.Suspicion.Disturbed && (e.Suspicion.Displaced+e.Unmended).Abs() <= tolerance
+	return !e.Suspicion.Disturbed && e.Unmended.plus(e.Suspicion.Displaced).worst().Abs() <= tolerance
 }
 
 // settled means that the source has measured often since the step, and has stopped correcting itself.

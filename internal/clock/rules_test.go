@@ -167,3 +167,28 @@ func TestAnEarlierMemoryOpens(t *testing.T) {
 		t.Errorf("%d bytes give %+v: %v", len(stored), m, err)
 	}
 }
+
+func TestAContradictionEndsOnceItsWitnessIsNoLongerListed(t *testing.T) {
+	s := newStory()
+	s.step(time.Second)
+	for range 5 {
+		s.next(&answer{usable: true, offset: -time.Second})
+	}
+	s.r.offset, s.r.lastCorrection = -time.Second, -time.Second
+	var cause Cause
+	for second := range 3600 {
+		s.r.at, s.r.raw = later(s.r.at, time.Second), s.r.raw+time.Second
+		if second%16 == 0 {
+			s.r.measurement++
+		}
+		o := &observation{now: s.r.at, raw: s.r.raw, reading: new(s.r)}
+		if s.wantsUpstreams(o.raw) {
+			o.upstreams = new(upstreams)
+		}
+		cause = s.observe(o)
+		s.r.lastCorrection = time.Duration(1 + second%7)
+	}
+	if cause != Following {
+		t.Errorf("an hour later, the cause is %s", cause.Name())
+	}
+}

@@ -98,6 +98,13 @@ func (w *witness) list(u *upstreams, raw time.Duration) {
 	for _, address := range u.servers {
 		servers = append(servers, *w.find(address))
 	}
+	// A server's wish for a rest holds even if one listing has failed.
+	for _, s := range w.servers {
+		if s.quietUntil > raw && !slices.Contains(u.servers, s.address) {
+			servers = append(servers, s)
+		}
+	}
+	w.silent = w.silent || len(u.servers) == 0
 	w.servers, w.sourceIsAlone, w.measuresEvery, w.listDue = servers, u.alone, u.measuresEvery, raw+listInterval
 	if w.outdated && w.choose(raw) == "" {
 		w.forget()

@@ -34,26 +34,46 @@ func isReachable(p netip.Prefix) bool {
 	return !(first.IsLoopback() && last.IsLoopback() || first.IsMulticast() && last.IsMulticast() || last.IsUnspecified())
 }
 
+// servesAnother reports whether the rules let another host in, in a family that is served. A stretch of
+// addresses that is let in starts where a rule starts, or just after one ends.
+func (c *Config) servesAnother() bool {
+	// Asking the rules goes through them all.
+	const mostAsked = 256
+	asked := 0
+	isServed := func(a netip.Addr) bool {
+		sameFamily := func(p netip.Prefix) bool { return p.Addr().Is4() == a.Is4() }
+		if !a.IsValid() || !isReachable(netip.PrefixFrom(a, a.BitLen())) || len(c.Addresses) > 0 && !slices.ContainsFunc(c.Addresses, sameFamily) {
+			return false
+		}
+		asked++
+		_, allowed := c.Rule(a)
+		return allowed
+	}
+	if isServed(netip.MustParseAddr("1.0.0.0")) || isServed(netip.MustParseAddr("2000::")) {
+		return true
+	}
+	if len(c.Allow) > 0 && !slices.ContainsFunc(c.Allow, isReachable) {
+		return false
+	}
+	for _, rules := range [][]netip.Prefix{c.Allow, c.Deny} {
+		for _, p := range rules {
+			if asked > mostAsked || isServed(p.Addr()) || isServed(lastOf(p).Next()) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func (c *Config) doubtRules() string {
-	if len(c.Allow) == 0 {
-		everything := func(family string) bool { return slices.Contains(c.Deny, netip.MustParsePrefix(family)) }
-		if everything("0.0.0.0/0") && everything("::/0") {
-			return "`deny` has every address, and there is no `allow` rule, so nobody is served"
-		}
-		return ""
-	}
-	allowed := make(map[netip.Prefix]bool)
-	for _, p := range c.Allow {
-		if isReachable(p) {
-			allowed[p] = true
-		}
-	}
-	for _, p := range c.Deny {
-		delete(allowed, p)
-	}
 	const exempting = "to exempt an address from `deny` and serve everyone else, add \"all\" to `allow`"
-	if len(allowed) == 0 {
-		return "`allow` lets no other host in, so nobody is served; " + exempting
+	switch served := c.servesAnother(); {
+	case !served && len(c.Allow) > 0:
+		return "the rules let no other host in at the addresses that are served, so nobody is served; " + exempting
+	case !served:
+		return "`deny` leaves no other host at the addresses that are served, so nobody is served"
+	case len(c.Allow) == 0:
+		return ""
 	}
 	if slices.ContainsFunc(c.Allow, isNetwork) {
 		return ""

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,13 +18,17 @@ import (
 type listFile struct {
 	path  string
 	rules *prefixes
-	// lines counts those that are neither blank nor comments.
-	lines int
-	// endsWhole means that something follows the rule being read, if only its line's end.
-	endsWhole bool
-	// bad are the lines that gave no rule, and wide those that stand for more than they spell out.
-	bad, wide faults
+	// published means that the file may have come by a download, as a deny-file does.
+	published bool
+	// lines counts those that are neither blank nor comments, and shortForms those of them that are one.
+	lines, shortForms int
+	// bad are the lines that are no rule, and cut those that may be the start of a narrower one. Neither is taken.
+	// wide are those that are taken, and stand for more than one would think.
+	bad, cut, wide faults
 }
+
+// Nobody writes a longer list by hand.
+const handWritten = 100
 
 // faults counts some lines, and keeps the first few.
 type faults struct {
@@ -64,21 +69,26 @@ func withoutComment(line []byte) []byte {
 	return line
 }
 
-// readList appends a file's rules. It fails only for what is wrong with the whole file.
-func readList(path string, rules *prefixes) (*listFile, error) {
-	content, err := text.ReadFile(path, maxFileSize)
+// read appends the file's rules. It fails only for what is wrong with the whole file.
+func (f *listFile) read() error {
+	content, err := text.ReadFile(f.path, maxFileSize)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	f := &listFile{path: path, rules: rules}
-	for line := range bytes.Lines(content) {
-		f.lines += min(len(withoutComment(line)), 1)
+	for whole := range bytes.Lines(content) {
+		line := withoutComment(whole)
+		if len(line) > 0 {
+			f.lines++
+		}
+		if isShortForm(line) {
+			f.shortForms++
+		}
 	}
-	tooMany := fmt.Errorf("%s: the limit is %d rules", path, MaxRules)
-	if len(*rules)+f.lines > MaxRules {
-		return nil, tooMany
+	tooMany := fmt.Errorf("%s: the limit is %d rules", f.path, MaxRules)
+	if len(*f.rules)+f.lines > MaxRules {
+		return tooMany
 	}
-	*rules = slices.Grow(*rules, f.lines)
+	*f.rules = slices.Grow(*f.rules, f.lines)
 	number, left := 0, f.lines
 	for whole := range bytes.Lines(content) {
 		number++
@@ -87,52 +97,77 @@ func readList(path string, rules *prefixes) (*listFile, error) {
 			continue
 		}
 		left--
-		// One line alone, with its end, is what somebody meant to write.
-		f.endsWhole = !bytes.HasSuffix(whole, line)
-		mayBeCut := left == 0 && (f.lines > 1 && f.wide.count == 0 || !f.endsWhole)
-		f.take(string(line[:min(len(line), maxValueLen)]), number, mayBeCut)
-		if len(*rules) > MaxRules {
-			return nil, tooMany
+		f.take(listLine{string(line[:min(len(line), maxValueLen)]), number, left == 0, bytes.HasSuffix(whole, line)})
+		if len(*f.rules) > MaxRules {
+			return tooMany
 		}
 	}
-	return f, nil
+	return nil
 }
 
-func (f *listFile) take(line string, number int, mayBeCut bool) {
-	// Nobody writes a longer list by hand, and a published one has no short forms.
-	const handWritten = 100
+type listLine struct {
+	text   string
+	number int
+	// isLast means that no rule follows, and isUnended that nothing at all does.
+	isLast, isUnended bool
+}
+
+// isShortForm reports whether a rule lacks some of IPv4's numbers, and has no length.
+func isShortForm(rule []byte) bool {
+	return len(rule) > 0 && len(bytes.Trim(rule, "0123456789.")) == 0 && bytes.Count(rule, []byte(".")) < 3 && !bytes.ContainsAny(rule, "/:- \t,|")
+}
+
+// wellKnown are the very wide prefixes that people write on purpose.
+var wellKnown = []string{"0/0", "0.0.0.0/0", "::/0", "224.0.0.0/3", "2000::/3", "fc00::/7", "fd00::/8", "fe80::/10", "ff00::/8"}
+
+func (f *listFile) take(line listLine) {
 	before := len(*f.rules)
-	rule, err := f.rules.appendLine(line)
+	rule, err := f.rules.appendLine(line.text)
+	added := (*f.rules)[before:]
+	if err == nil && len(added) == 0 {
+		return
+	}
+	var into *faults
 	if err != nil {
-		*f.rules = (*f.rules)[:before]
-		f.bad.add(number, err)
-		return
+		into = &f.bad
+	} else {
+		into, err = f.judge(line, rule, added)
 	}
-	if rule == "" {
-		return
+	if into != nil {
+		into.add(line.number, err)
 	}
-	prefix := (*f.rules)[before]
-	isShort, hasHostBits, lengthIsShort := examine(rule)
-	lostNumbers := isShort && (mayBeCut || f.lines > handWritten)
-	lostDigit := lengthIsShort && (hasHostBits || !f.endsWhole && prefix.Bits() > 0)
-	switch {
-	case lostNumbers || lostDigit:
+	if into != nil && into != &f.wide {
 		*f.rules = (*f.rules)[:before]
-		f.bad.add(number, fmt.Errorf("%q looks cut off; if it means %s, write that on a whole line", text.Short(rule, 60), prefix))
-	case isShort || hasHostBits:
-		f.wide.add(number, fmt.Errorf("%q is taken to mean %s", text.Short(rule, 60), prefix))
 	}
 }
 
-// examine finds the ways in which a valid rule could be the start of a narrower one. A short one lacks some of
-// IPv4's numbers, and has no length. A short length is what is left of another when its last digit is lost.
-func examine(rule string) (isShort, hasHostBits, lengthIsShort bool) {
-	if !strings.Contains(rule, "/") {
-		return rule != "all" && !strings.Contains(rule, ":") && strings.Count(rule, ".") < 3, false, false
+// judge says which faults a valid line is one of, if any. rule is "" for a range.
+func (f *listFile) judge(line listLine, rule string, added []netip.Prefix) (*faults, error) {
+	widest := slices.MinFunc(added, func(a, b netip.Prefix) int { return a.Bits() - b.Bits() })
+	written, _ := netip.ParsePrefix(inFull(rule)) // a range and "all" have no host bits
+	hasHostBits, isShort := written != written.Masked(), isShortForm([]byte(rule))
+	// Such a length is what is left of another when its last digit is lost.
+	isVeryWide := widest.Bits() <= widest.Addr().BitLen()/10
+	isRarity := f.lines > 1 && f.shortForms == 1 && line.isLast || f.lines > handWritten && f.shortForms < f.lines/10
+	mayHaveLostDigit := isVeryWide && line.isUnended && line.text[0] != '{' && strings.Contains(rule, "/") && !slices.Contains(wellKnown, rule)
+
+	var into *faults
+	switch {
+	case isVeryWide && hasHostBits && (f.published || widest.Addr().Is4()):
+		into = &f.bad
+	case mayHaveLostDigit, isShort && (line.isUnended || isRarity && f.published):
+		into = &f.cut
+	case isShort || hasHostBits:
+		return &f.wide, fmt.Errorf("%q is taken to mean %s", text.Short(rule, 60), widest)
+	case isVeryWide && rule == "" || widest.Bits() == 0 && f.lines > handWritten:
+		return &f.wide, fmt.Errorf("%q takes in all of %s", text.Short(line.text, 80), widest)
+	default:
+		return nil, nil
 	}
-	prefix, _ := netip.ParsePrefix(inFull(rule)) // it has been parsed before
-	return false, prefix != prefix.Masked(), prefix.Bits() <= prefix.Addr().BitLen()/10
+	return into, fmt.Errorf("%q looks cut off; if it means %s, write that, and end the line", text.Short(rule, 60), widest)
 }
+
+var addressRange = regexp.MustCompile(`^"?([[:xdigit:].:]+)\s*[-–]\s*([[:xdigit:]]*[.:][[:xdigit:].:]*)"?($|[\s,|])`)
 
 // appendLine takes a line in any of the forms that lists are published in. It returns the word
 // that was the rule, or "" if the line had a range or no rule.
@@ -140,15 +175,16 @@ func (p *prefixes) appendLine(line string) (rule string, err error) {
 	if line[0] == '{' {
 		return p.appendJSON(line)
 	}
-	columns := strings.FieldsFunc(strings.ReplaceAll(line, " - ", "-"), func(r rune) bool { return strings.ContainsRune(" \t,|", r) })
+	if strings.ContainsAny(line, "-–") {
+		if ends := addressRange.FindStringSubmatch(line); ends != nil {
+			return "", p.appendRange(ends[1], ends[2])
+		}
+	}
+	columns := strings.FieldsFunc(line, func(r rune) bool { return strings.ContainsRune(" \t,|", r) })
 	if len(columns) == 0 {
 		return "", p.Append(line)
 	}
 	rule = strings.Trim(columns[0], `"`)
-	first, last, isRange := strings.Cut(rule, "-")
-	if isRange {
-		return "", p.appendRange(first, last)
-	}
 	if len(columns) == 1 {
 		return rule, p.Append(rule)
 	}
@@ -160,7 +196,7 @@ func (p *prefixes) appendLine(line string) (rule string, err error) {
 	switch {
 	case nextIsRule && len(columns) > 2 && isRangeOf(rule+"/"+columns[2], next): // as DShield has it
 		return "", p.appendRange(rule, next)
-	case addressErr != nil || nextIsRule || strings.HasPrefix(next, "/") || next == "-":
+	case addressErr != nil || nextIsRule || strings.HasPrefix(next, "/"):
 		return "", fmt.Errorf("%q is not one address, prefix or range, with other columns after it", text.Short(line, 60))
 	}
 	return rule, p.Append(rule)
@@ -236,24 +272,30 @@ func (c *Config) readRuleFiles() (key string, err error) {
 	return "", nil
 }
 
-// readRuleFile skips a few bad lines, if it may. A lost deny rule costs little, and a lost allow rule shuts clients out.
-func (c *Config) readRuleFile(path string, rules *[]netip.Prefix, maySkip bool) error {
+// readRuleFile skips a few bad lines of a published list. A lost deny rule costs little, and a lost allow rule shuts clients out.
+func (c *Config) readRuleFile(path string, rules *[]netip.Prefix, published bool) error {
 	const fewLines, fewInEach = 10, 20
-	f, err := readList(path, (*prefixes)(rules))
+	f, before := &listFile{path: path, rules: (*prefixes)(rules), published: published}, len(*rules)
+	err := f.read()
 	if err != nil {
 		return err
 	}
 	if f.wide.count > 0 {
 		c.Warnings = append(c.Warnings, f.wide.describe(path))
 	}
+	if f.cut.count > 0 {
+		c.Warnings = append(c.Warnings, "lines are skipped: "+f.cut.describe(path))
+	}
 	switch bad := f.bad.count; {
+	case bad == 0 && published && len(*rules) == before:
+		c.Warnings = append(c.Warnings, path+" has no rule, as after a download that failed")
 	case bad == 0:
-	case !maySkip:
+	case !published:
 		return errors.New(f.bad.describe(path))
 	case bad > f.lines/2 || bad > max(fewLines, f.lines/fewInEach):
 		return fmt.Errorf("%s; with %d of its %d lines bad, this is no list", f.bad.describe(path), bad, f.lines)
 	default:
-		c.Warnings = append(c.Warnings, "deny-file has lines that are skipped: "+f.bad.describe(path))
+		c.Warnings = append(c.Warnings, "lines are skipped: "+f.bad.describe(path))
 	}
 	return nil
 }

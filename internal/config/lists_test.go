@@ -28,7 +28,12 @@ func TestListsAsTheyArePublished(t *testing.T) {
 		"2001:db8::2 - 2001:db8::3 , x\n":   {"2001:db8::2/127", ""},
 		"198.19.2.0\t198.19.2.255\t24\t9\n": {"198.19.2.0/24", ""},
 		"224.0.0.0/3\n":                     {"224.0.0.0/3", ""},
-		"0.0.0.0-255.255.255.255\n":         {"0.0.0.0/0", ""},
+		"0.0.0.0-255.255.255.255\n":         {"0.0.0.0/0", "takes in all of"},
+		"198.19.2.0   - 198.19.2.255\n":     {"198.19.2.0/24", ""},
+		"198.19.2.0 – 198.19.2.1\n":         {"198.19.2.0/31", ""},
+		"198.19.2.7 - ssh scanner\n":        {"198.19.2.7/32", ""},
+		"198.19.1.7/24\n198\n":              {"198.19.1.0/24", "cut off"},
+		"fc00::/7":                          {"fc00::/7", ""},
 
 		`{"cidr":"198.19.2.0/24","sblid":"SBL#1;"}` + "\n" + `{"type":"metadata","records":1}`: {"198.19.2.0/24", ""},
 
@@ -82,6 +87,22 @@ func TestNoCutWidensAList(t *testing.T) {
 	}
 }
 
+func TestListsThatWereWrittenByHandStillOpenWhole(t *testing.T) {
+	var many strings.Builder
+	for n := range 200 {
+		fmt.Fprintf(&many, "10.%d\n", n)
+	}
+	for _, list := range [][2]string{
+		{"allow-file", "192.0.2.0/24\n10.1\n"}, {"allow-file", "10.0.0.0/8\n2000::/3"}, {"allow-file", "fd12:3456::/8\n"},
+		{"allow-file", many.String()}, {"deny-file", many.String()}, {"deny-file", "10.1\n"}, {"deny-file", ""},
+	} {
+		c, err := loadList(t, list[0], list[1])
+		if err != nil || len(c.Allow)+len(c.Deny) != len(strings.Fields(list[1])) || list[1] == "" && c.Warnings == nil {
+			t.Errorf("%.40q: %v", list, err)
+		}
+	}
+}
+
 func TestAListThatIsLargelyBadIsRefused(t *testing.T) {
 	for key, content := range map[string]string{
 		"deny-file":  "<html>\n<title>404 Not Found</title>\n198.18.0.1\n</html>\n",
@@ -95,14 +116,18 @@ func TestAListThatIsLargelyBadIsRefused(t *testing.T) {
 
 func TestSettingsThatServeNobodyAreWarnedOf(t *testing.T) {
 	for content, want := range map[string]string{
-		"allow = \"127.0.0.1\"\ndeny = \"198.19.0.0/16\"":  "nobody is served",
-		"allow = \"198.19.0.1\"\ndeny = \"198.0.0.0/8\"":   "only the addresses in `allow`",
-		"allow = \"10/8\"\ndeny = \"10/8\"":                "nobody is served",
-		"deny = \"all\"":                                   "nobody is served",
-		"address = [\"127.0.0.1\", \"::1\"]":               "nobody else is served",
-		"address = [\"0.0.0.0\", \"::\"]":                  "",
-		"allow = [\"all\", \"10.0.0.1\"]\ndeny = \"10/8\"": "",
-		"allow = \"10.0.0.1\"\ndeny = \"all\"":             "",
+		"allow = \"127.0.0.1\"\ndeny = \"198.19.0.0/16\"":   "nobody is served",
+		"allow = \"198.19.0.1\"\ndeny = \"198.0.0.0/8\"":    "only the addresses in `allow`",
+		"allow = \"10/8\"\ndeny = \"10/8\"":                 "nobody is served",
+		"deny = \"0/0\"\naddress = \"198.18.0.1\"":          "nobody is served",
+		"allow = \"2001:db8::/32\"\naddress = \"0.0.0.0\"":  "nobody is served",
+		"allow = \"10/8\"\ndeny = [\"10/9\", \"10.128/9\"]": "nobody is served",
+		"allow = \"10/8\"\ndeny = \"10/9\"":                 "",
+		"deny = \"all\"":                                    "nobody is served",
+		"address = [\"127.0.0.1\", \"::1\"]":                "nobody else is served",
+		"address = [\"0.0.0.0\", \"::\"]":                   "",
+		"allow = [\"all\", \"10.0.0.1\"]\ndeny = \"10/8\"":  "",
+		"allow = \"10.0.0.1\"\ndeny = \"all\"":              "",
 	} {
 		c, err := loadText(t, content)
 		if err != nil || !strings.Contains(strings.Join(c.Warnings, ""), want) || (want == "") != (c.Warnings == nil) {

@@ -17,7 +17,8 @@ func ServerOf(c *config.Config) loader.Server {
 func (x *interfaces) unattended(server loader.Server) (names []string) {
 	pinDir := cmp.Or(x.pinDir, x.config.PinDir)
 	names, _ = server.Attached(pinDir, func(a *loader.Attachment) bool { // what we cannot read is not ours
-		return !a.Busy && !a.Maps.Idle() && (x.config.XDPMode != config.ModeOff || a.Maps.Port() == x.config.Port)
+		owned, _ := a.Maps.OwnedBy(server.Owner)
+		return !a.Busy && !a.Maps.Idle() && (owned || x.config.XDPMode != config.ModeOff || a.Maps.Port() == x.config.Port)
 	})
 	return names
 }

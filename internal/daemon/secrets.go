@@ -75,6 +75,9 @@ func (s *secrets) open(ctx context.Context, c *config.Config) (o opened, err err
 	if err != nil {
 		return o, err
 	}
+	if o.keys.IsAllMistakes() && len(s.keys.IDs()) > 0 {
+		return o, fmt.Errorf("keys: no key would be left: %s", o.keys.Warnings()[0])
+	}
 	s.keepGoodCertificates(o.certificates)
 	for _, warning := range slices.Concat(o.warnings, o.certificateWarnings()) {
 		s.log.Warn(warning)

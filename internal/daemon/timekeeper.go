@@ -97,6 +97,8 @@ func (t *timekeeper) describe(report *status.Report) error {
 	if wait := t.tracker.ExpectedWait().Round(time.Second); wait > 0 {
 		report.Clock.ExpectedWait = wait.Seconds()
 		report.Clock.Detail += fmt.Sprintf("; with no witness, the wait is about %s", wait)
+	} else if report.Clock.Reason == clock.Stepped.Name() {
+		report.Clock.Detail += "; with no witness, the wait is eight or more of the time daemon's polls"
 	}
 	return nil
 }

@@ -128,10 +128,11 @@ groups:
           summary: Workers miss over 1% of their requests, so interleaved clients get XDP's timestamps and authenticated ones may get no reply.
 
       # A renewal is overdue with a quarter of the certificate's life left, or a week if that is less.
+      # Older servers give only the expiry.
       - alert: XdpntpCertificateExpiring
         expr: |
           xdpntp_nts_certificate_overdue_timestamp_seconds < time()
-          or xdpntp_nts_certificate_expiry_timestamp_seconds - time() < 36 * 3600
+          or xdpntp_nts_certificate_expiry_timestamp_seconds - time() < 36 * 3600 unless xdpntp_nts_certificate_overdue_timestamp_seconds
         labels: {severity: warning}
         annotations:
           summary: An NTS certificate expires soon, and has not been renewed.

@@ -235,6 +235,9 @@ func TestSecretsAreReloaded(t *testing.T) {
 	daemon.WaitFor("loaded a new NTS certificate")
 	s.ntsClient(4).Ask()
 
+	s.Server.Must(os.WriteFile(s.keys, []byte("<html>hunter2\n"), 0))
+	daemon.Signal(syscall.SIGHUP)
+	daemon.WaitFor("no key would be left")
 	s.Server.Must(os.WriteFile(s.keys, []byte("5 MD5 hunter2\n6 AES128 hunter2\n"), 0))
 	daemon.Signal(syscall.SIGHUP)
 	daemon.WaitFor("keys:2: a key of this type has 16 bytes")

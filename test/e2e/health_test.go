@@ -18,7 +18,7 @@ func askFrom(w *lab.Wire, clients, each int, server netip.Addr, change func(*lab
 	for n := range clients {
 		source := fmt.Sprintf("198.18.0.%d", 100+n)
 		if server.Is6() {
-			source = fmt.Sprintf("2001:db8:1:%x::1", n)
+			source = fmt.Sprintf("2001:db8:1::%x", 1+n)
 		}
 		p.From = netip.AddrPortFrom(netip.MustParseAddr(source), 40123)
 		if change != nil {
@@ -65,13 +65,18 @@ func TestHealthComesFromWhatHappensToRequests(t *testing.T) {
 			w.Server.AddAddress(w.Name, added.String()+"/24")
 		}, asked: added, want: "have changed"},
 		"a new MAC": {setUp: func(w *lab.Wire) {
-			w.Attach()
+			w.Attach("--address", "198.18.0.1")
 			w.Server.IP("link set veth0 address 02:00:00:00:00:07")
 		}, want: "have changed"},
 		"an output firewall": {setUp: func(w *lab.Wire) {
 			w.Serve("--reply-path", "route")
 			w.Server.Nft("table inet t { chain o { type filter hook output priority 0; udp sport 123 drop; }; }")
-		}, want: "(send_failed)"},
+		}, healthy: true, want: "(send_failed)"},
+		"an input firewall": {setUp: func(w *lab.Wire) {
+			w.Serve("--address", "2001:db8::1")
+			w.Server.Nft("table inet t { chain i { type filter hook input priority 0; udp dport 123 drop; }; }")
+		}, healthy: true, want: "input firewall"},
+		"one IPv6 LAN": {setUp: func(w *lab.Wire) { w.Attach("--reply-path", "route") }, asked: netip.MustParseAddr("2001:db8::1"), want: "(by_route)"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWire(t)
@@ -131,7 +136,7 @@ func TestNoStrangerMakesAGoodServerUnhealthy(t *testing.T) {
 			}
 			if how == "route" {
 				askFrom(w, 8, 3, w.Server6, nil) // to which there is no route
-				expectVerdict(w, true, "no route")
+				expectVerdict(w, true, "(send_failed)")
 			}
 			if report := w.Server.Status(); !report.Healthy {
 				t.Error(report.Problem)
@@ -159,7 +164,7 @@ func TestASecondServerIsNeitherCountedNorDetached(t *testing.T) {
 	h := a.Server
 	b := lab.Connect(h, h.Host(), 1, 1)
 	fileA, fileB := h.File("a.toml", `interface = "veth0"`), h.File("b.toml", `interface = "veth1"`)
-	b.Attach("--config", fileB)
+	b.Attach()
 	daemon := a.Serve("--config", fileA, "--persist")
 	h.Must(h.Netlink.LinkSetDown(h.Link(a.Name)))
 	expectVerdict(a, false, "link is down")

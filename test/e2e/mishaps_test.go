@@ -168,6 +168,15 @@ func TestAFrameOnAVLANThatTheHostIsNotInGetsNoReply(t *testing.T) {
 	})
 }
 
+func TestAnInterfaceWithIPv6OffAnswersNoIPv6(t *testing.T) {
+	w := newWire(t)
+	w.PinNeighbours()
+	w.Server.Sysctl("ipv6/conf/veth0/disable_ipv6", "1")
+	w.Server.AddAddress("lo", w.Server6.String()+"/128")
+	w.Attach()
+	expect.Silence(w.Server, w.Client.NTP(w.Server6, false), "not_local")
+}
+
 func TestTheCertbotHookWorksWithAUser(t *testing.T) {
 	p := newPKI(t)
 	h := p.Server

@@ -3,7 +3,10 @@ package hostaddr
 import (
 	"iter"
 	"net"
+	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 
@@ -32,10 +35,16 @@ func (h *Host) Deliveries(ifindex int) iter.Seq[Delivery] {
 		// The host's VLANs times its addresses may be very many. Those that are on no VLAN come first.
 		addresses := slices.Clone(h.addresses)
 		slices.SortStableFunc(addresses, func(a, b Address) int { return rank(a.Owner.Type() == "vlan") - rank(b.Owner.Type() == "vlan") })
+		general := slices.DeleteFunc(slices.Clone(receivers), func(r Receiver) bool { return !isFirstOn(receivers, r) })
+		with6 := slices.DeleteFunc(slices.Clone(general), func(r Receiver) bool { return ipv6IsOff(r.Device) })
 		room := maxIndirect
 		for _, a := range addresses {
-			for _, r := range receivers {
-				if r.Device == a.Owner || a.Addr().IsLinkLocalUnicast() || h.VRF(r.Device) != h.VRF(a.Owner) || !isFirstOn(receivers, r) {
+			takers := general
+			if a.Addr().Is6() {
+				takers = with6
+			}
+			for _, r := range takers {
+				if r.Device == a.Owner || a.Addr().IsLinkLocalUnicast() || h.VRF(r.Device) != h.VRF(a.Owner) {
 					continue
 				}
 				room--
@@ -49,6 +58,11 @@ func (h *Host) Deliveries(ifindex int) iter.Seq[Delivery] {
 
 // maxIndirect bounds the work on a host with thousands of VLANs. It is far more than the program has room for.
 const maxIndirect = 1 << 17
+
+func ipv6IsOff(device netlink.Link) bool {
+	setting, err := os.ReadFile(filepath.Join("/proc/sys/net/ipv6/conf", device.Attrs().Name, "disable_ipv6"))
+	return err == nil && strings.TrimSpace(string(setting)) != "0"
+}
 
 func rank(later bool) int {
 	if later {

@@ -34,7 +34,9 @@ type File struct {
 	// mistakes says what is wrong with the first few lines that are no key, of badLines.
 	mistakes []string
 	badLines int
-	path     string
+	// likeComment is the first line whose key is a comment to ntpd, or 0.
+	likeComment int
+	path        string
 }
 
 // Key returns the key with an ID, or nil. f may be nil.
@@ -53,10 +55,18 @@ func (f *File) IDs() []uint32 {
 	return slices.Sorted(maps.Keys(f.keys))
 }
 
+// IsAllMistakes reports whether the file has lines, and no key among them. f may be nil.
+func (f *File) IsAllMistakes() bool {
+	return f != nil && f.badLines > 0 && len(f.keys)+len(f.Skipped) == 0
+}
+
 // Warnings says which keys may not do what their owner expects.
 func (f *File) Warnings() (warnings []string) {
 	if f.badLines > 0 {
 		warnings = append(warnings, fmt.Sprintf("%d line(s) of the key file are skipped, as chronyd skips them: %s:%s", f.badLines, f.path, strings.Join(f.mistakes, "; line ")))
+	}
+	if f.likeComment != 0 {
+		warnings = append(warnings, fmt.Sprintf("%s:%d: what follows # is read as the key, as chronyd does, where ntpd would see a comment; put ASCII: before it", f.path, f.likeComment))
 	}
 	if len(f.Skipped) > 0 {
 		warnings = append(warnings, fmt.Sprintf("some keys are of a type that only the time daemon has; their requests pass to it (%d, from line %d)", len(f.Skipped), f.Skipped[0]))
@@ -107,6 +117,9 @@ func parse(content string) (f *File, number int, err error) {
 			f.noteMistake(number, fmt.Errorf("key %d is already on line %d", key.ID, lines[key.ID]))
 		default:
 			f.keys[key.ID], lines[key.ID] = key, number
+			if f.likeComment == 0 && words[len(words)-1][0] == '#' {
+				f.likeComment = number
+			}
 			if _, ok := unmarkedHex(words[min(2, len(words)-1)]); ok {
 				f.Ambiguous = append(f.Ambiguous, number)
 			}

@@ -43,10 +43,14 @@ type doubt struct {
 
 // outlasted notes another reading of the clock, and reports whether the doubt is over.
 func (d *doubt) outlasted(now time.Time, interval time.Duration) bool {
-	patience := max(interval, time.Hour)
+	// A host that is restarted every night must get there too.
+	longest, patience := max(interval, time.Hour), time.Hour
+	if d.jumped {
+		patience = longest
+	}
 	// Round(0) leaves the monotonic reading out.
 	byClock, elapsed := now.Round(0).Sub(d.last.Round(0)), now.Sub(d.last)
-	steady := byClock >= 0 && byClock <= patience && (byClock-elapsed).Abs() < time.Minute
+	steady := byClock >= 0 && byClock <= longest && (byClock-elapsed).Abs() < time.Minute
 	if d.since.IsZero() || !steady {
 		d.since = now
 	}
@@ -57,7 +61,7 @@ func (d *doubt) outlasted(now time.Time, interval time.Duration) bool {
 // Inherit has a store go on from where another one of the same file was.
 func (s *Store) Inherit(old *Store) {
 	if old != nil && old.path == s.path && old.record.ID == s.record.ID && old.record.Since.Equal(s.record.Since) {
-		s.doubt, s.oldest = old.doubt, old.oldest
+		s.doubt, s.oldest, s.latest = old.doubt, old.oldest, old.latest
 	}
 }
 
@@ -83,6 +87,7 @@ func (s *Store) Ring(now time.Time) (*Ring, error) {
 
 // follow brings the oldest key up to a time, and the record too if that time is to be believed.
 func (s *Store) follow(now time.Time) {
+	s.now = now.Round(0)
 	if s.oldest.Secret == nil || s.oldest.turn(now) < keptKeys {
 		s.oldest = s.record
 	}
@@ -103,6 +108,9 @@ func (s *Store) follow(now time.Time) {
 	if isEarly {
 		s.oldest.Since = now.UTC()
 	}
+	if isEarly || s.now.After(s.latest) {
+		s.latest = s.now
+	}
 	if isEarly || expired > 0 {
 		s.record, s.unsaved = s.oldest, true
 	}
@@ -111,13 +119,16 @@ func (s *Store) follow(now time.Time) {
 // Warning says what is wrong with the rotation as of the last Ring, or "".
 func (s *Store) Warning() string {
 	const sharing = "; servers that share it may not open this one's cookies"
+	// Few servers are down for longer.
+	const longAbsence = 30 * 24 * time.Hour
+	inDoubt, interval := !s.doubt.since.IsZero(), s.record.interval()
 	switch {
-	case s.doubt.since.IsZero():
-		return ""
-	case s.record.Since.After(s.doubt.last):
+	case inDoubt && s.record.Since.After(s.now):
 		return fmt.Sprintf("%s dates from %s, which is after the clock's time, so its keys do not rotate for now%s", s.path, s.record.Since.Format(time.DateTime), sharing)
-	case s.doubt.jumped:
-		return fmt.Sprintf("the clock has jumped far ahead of %s%s", s.path, sharing)
+	case inDoubt && (s.doubt.jumped || s.now.Sub(s.record.Since)-keptKeys*interval > longAbsence):
+		return fmt.Sprintf("the clock is far ahead of %s%s", s.path, sharing)
+	case s.latest.Sub(s.now) > max(interval, time.Minute):
+		return fmt.Sprintf("the clock has gone back, and so have the keys from %s%s", s.path, sharing)
 	}
 	return ""
 }

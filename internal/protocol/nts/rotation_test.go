@@ -95,12 +95,26 @@ func TestEveryFileThatIsWrittenOpensAndRotates(t *testing.T) {
 	}
 }
 
-func TestAFileFromTheFutureIsWarnedOf(t *testing.T) {
+func TestAWrongClockIsWarnedOf(t *testing.T) {
+	for want, days := range map[string][]time.Duration{"do not rotate": {-365}, "far ahead": {365}, "gone back": {6, 1}} {
+		store := mustOpen(t, t.TempDir(), day, day0)
+		for _, n := range days {
+			mustRing(t, store, day0.Add(n*day))
+		}
+		if !strings.Contains(store.Warning(), want) {
+			t.Errorf("after days %d, the warning is %q", days, store.Warning())
+		}
+	}
+}
+
+func TestAHostThatRestartsDailyStillDropsOldKeys(t *testing.T) {
 	dir := t.TempDir()
-	mustOpen(t, dir, day, day0.Add(365*day))
-	store := mustOpen(t, dir, day, day0)
-	mustRing(t, store, day0)
-	if !strings.Contains(store.Warning(), "do not rotate") {
-		t.Errorf("the warning is %q", store.Warning())
+	cookie, back := cookieFrom(ringAt(t, dir, day, day0)), day0.Add(20*day)
+	store := mustOpen(t, dir, day, back)
+	for hours := range time.Duration(3) {
+		mustRing(t, store, back.Add(hours*time.Hour))
+	}
+	if opens(ringAt(t, dir, day, day0), cookie) {
+		t.Error("the file still has the first key")
 	}
 }

@@ -50,6 +50,8 @@ type Store struct {
 	// oldest is the record, advanced to the oldest key of the ring.
 	oldest record
 	doubt  doubt
+	// latest is the furthest time that was not in doubt, and now the last that was given.
+	latest, now time.Time
 }
 
 // CheckStore says why OpenStore would fail, and changes nothing.

@@ -6,8 +6,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/vishvananda/netlink"
-
 	"xdpntp/internal/bpf"
 	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/host/hostaddr"
@@ -46,9 +44,8 @@ type cause struct {
 }
 
 var (
-	unlisted   = cause{"not_local", "`address` leaves out the address that they ask, or it is new; add it, or run `xdpntp attach` again", true, true}
-	unroutable = cause{"send_failed", "this host has no route to them; check `ip route`, unless their addresses are forged", true, false}
-	stale      = cause{"not_local", "the host's addresses or interfaces have changed since the program was told of them; run `xdpntp serve`, or `attach` again", false, true}
+	unlisted = cause{"not_local", "`address` leaves out the address that they ask, or it is new; add it, or run `xdpntp attach` again", true, true}
+	stale    = cause{"not_local", "the host's addresses or interfaces have changed since the program was told of them; run `xdpntp serve`, or `attach` again", false, true}
 
 	causes = map[bpf.Reason]cause{
 		bpf.Denied:        {"denied", "the access rules refuse them; with any `allow` rule, nobody else is served, and `xdpntp access ADDRESS` names the rule", true, false},
@@ -60,7 +57,7 @@ var (
 		bpf.ByRoute:       {"by_route", "with `reply-path = \"route\"` only a worker can answer, and there is none; run `xdpntp serve`", false, true},
 		bpf.NeedsWorker:   {"needs_worker", "only a worker can answer them, and there is none; run `xdpntp serve`", false, true},
 		bpf.Authenticated: {"needs_worker", "only a worker can answer them, and there is none; run `xdpntp serve`", false, false},
-		bpf.SendFailed:    {"send_failed", "their replies cannot be sent; look at the output firewall and the link", false, false},
+		bpf.SendFailed:    {"send_failed", "their replies cannot be sent; look at the routes, the output firewall and the link, unless their addresses are forged", true, false},
 	}
 )
 
@@ -82,12 +79,6 @@ func weigh(misses *xdpmaps.Misses, explain func(xdpmaps.Miss) (cause, bool), cou
 }
 
 func causeOf(miss xdpmaps.Miss) (cause, bool) {
-	if miss.Reason == bpf.SendFailed {
-		_, err := netlink.RouteGet(miss.Address.AsSlice())
-		if err != nil {
-			return unroutable, true
-		}
-	}
 	why, known := causes[miss.Reason]
 	return why, known
 }
@@ -108,8 +99,8 @@ type explainer struct {
 	attachment *loader.Attachment
 	iface      *Interface
 	restricted bool
-	// lacking has the places that the program should have and has not. It is nil until it is needed.
-	lacking map[spot]bool
+	// lacking has, for each place that Linux has, why the program does not answer there, or the zero cause. It is nil until it is needed.
+	lacking map[spot]cause
 }
 
 type spot struct {
@@ -123,11 +114,8 @@ func (x *explainer) explain(miss xdpmaps.Miss) (cause, bool) {
 		if x.lacking == nil {
 			x.findLacking()
 		}
-		lacks := x.lacking[spot{miss.Address, miss.VLAN}]
-		if x.restricted {
-			return unlisted, lacks
-		}
-		return stale, lacks && !x.iface.Daemon // which keeps the table as it should be
+		why := x.lacking[spot{miss.Address, miss.VLAN}]
+		return why, why == unlisted || why == stale && !x.iface.Daemon // which keeps the table as it should be
 	case bpf.NeedsWorker, bpf.Authenticated, bpf.ByRoute:
 		// A flood, or an oversized frame, can have the same effect.
 		return causes[miss.Reason], x.iface.Workers == 0 || x.iface.MissingWorkers > 0
@@ -138,7 +126,7 @@ func (x *explainer) explain(miss xdpmaps.Miss) (cause, bool) {
 }
 
 func (x *explainer) findLacking() {
-	x.lacking = make(map[spot]bool)
+	x.lacking = make(map[spot]cause)
 	host, err := hostaddr.Read()
 	if err != nil {
 		return
@@ -149,12 +137,22 @@ func (x *explainer) findLacking() {
 	for place := range scope.Of(a.Ifindex, a.Mode) {
 		at := spot{place.Addr, place.VLAN}
 		if _, seen := x.lacking[at]; !seen {
-			x.lacking[at] = !a.Maps.HasPlace(place)
+			x.lacking[at] = x.whyLacking(place)
 		}
 		if len(x.lacking) >= xdpmaps.MaxPlaces {
 			return
 		}
 	}
+}
+
+func (x *explainer) whyLacking(place xdpmaps.Place) cause {
+	switch listed, current := x.attachment.Maps.HasPlace(place); {
+	case current:
+		return cause{}
+	case !listed && x.restricted:
+		return unlisted
+	}
+	return stale
 }
 
 // weighRequests says what is wrong if requests have come and none has got synchronised time. It returns at most one of the two.
@@ -167,6 +165,7 @@ func (r *Report) weighRequests() (problem, warning string) {
 		failures = slices.Clone(r.Socket.evidence.failures)
 	}
 	socketReplied := r.Socket != nil && r.Socket.evidence.replied
+	socketSaw := len(failures) > 0
 	for _, i := range r.own() {
 		if i.evidence.replied && i.Clock.State == Synchronised {
 			return "", ""
@@ -176,7 +175,7 @@ func (r *Report) weighRequests() (problem, warning string) {
 		}
 		port = i.Port
 		for _, f := range i.evidence.failures {
-			if !f.cause.passed || r.Socket == nil { // else the socket tells what became of them
+			if !f.cause.passed || !socketSaw { // else the socket tells what became of them
 				failures = append(failures, f)
 			}
 		}
@@ -184,15 +183,20 @@ func (r *Report) weighRequests() (problem, warning string) {
 	if problem != "" || socketReplied || describeFailures(failures) == "" {
 		return problem, ""
 	}
-	timeDaemonListens := r.Socket == nil && sock.UDPPortOpen(port)
-	inexcusable := slices.DeleteFunc(slices.Clone(failures), func(f failure) bool { return f.cause.excused || f.cause.passed && timeDaemonListens })
+	// What becomes of a request between the program and a listener is up to the firewall, and to what was sent.
+	hasListener := r.Socket != nil || sock.UDPPortOpen(port)
+	inexcusable := slices.DeleteFunc(slices.Clone(failures), func(f failure) bool { return f.cause.excused || f.cause.passed && hasListener })
 	problem = describeFailures(inexcusable)
 	if problem != "" {
 		return problem, ""
 	}
 	warning = describeFailures(failures)
-	if timeDaemonListens && commonest(failures).passed {
+	switch {
+	case !hasListener || socketSaw || !commonest(failures).passed:
+	case r.Socket == nil:
 		warning += "; meanwhile they pass to the time daemon"
+	default:
+		warning += "; they pass to the host, and do not reach our socket, so look at the input firewall too"
 	}
 	return "", warning
 }

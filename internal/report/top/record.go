@@ -128,7 +128,7 @@ func (t *tier) add(address [16]byte, s maps.Sample, second uint32) {
 func (r *Record) Add(samples []maps.Sample, now time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.started.IsZero() {
+	if r.started.IsZero() || r.started.After(now) {
 		r.started = now
 	}
 	if len(samples) == 0 {
@@ -182,7 +182,7 @@ func (r *Record) Answer(q Question, policy maps.Summary, now time.Time) *History
 	}
 	var all []*tally
 	for _, p := range append(slices.Clip(t.past), t.current) {
-		if p.start.Before(from) {
+		if p.start.Before(from) || p.start.After(now) {
 			continue
 		}
 		h.Requests += p.requests
@@ -192,8 +192,12 @@ func (r *Record) Answer(q Question, policy maps.Summary, now time.Time) *History
 	}
 	for _, s := range heaviest(all, q.Limit) {
 		address := netip.AddrFrom16(s.address).Unmap()
+		prefix := q.By.prefixOf(address, policy)
+		if prefix != prefix.Masked() { // it is from before a reload made clients wider
+			prefix = netip.PrefixFrom(address, address.BitLen())
+		}
 		h.Clients = append(h.Clients, Sender{
-			Address: address, Prefix: q.By.prefixOf(address, policy), Requests: s.requests, Replies: s.replies, Peak: s.peak, Samples: s.samples,
+			Address: address, Prefix: prefix, Requests: s.requests, Replies: s.replies, Peak: s.peak, Samples: s.samples,
 			First: time.Unix(int64(s.first), 0).UTC(), Last: time.Unix(int64(s.last), 0).UTC(),
 		})
 	}

@@ -65,6 +65,11 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 	trunk.PinNeighbours()
 	h.Must(h.Netlink.LinkAdd(&netlink.Vrf{LinkAttrs: netlink.LinkAttrs{Name: "red"}, Table: 10}))
 	h.Must(h.Netlink.LinkSetUp(h.Link("red")))
+	// Without these, a lookup that fails in the VRF goes on to the host's own addresses.
+	for _, all := range []string{"0.0.0.0/0", "::/0"} {
+		destination, _ := netlink.ParseIPNet(all)
+		h.Must(h.Netlink.RouteAdd(&netlink.Route{Dst: destination, Table: 10, Type: unix.RTN_UNREACHABLE, Priority: 9999}))
+	}
 	h.Must(h.Netlink.SetPromiscOn(h.Link(trunk.Name)))
 	networks := map[uint16]*lab.Wire{0: trunk, 7: addVLAN(trunk, 7, ""), 8: addVLAN(trunk, 8, "red"), 9: trunk}
 	h.Reference(fmt.Sprint("port ", oraclePort))
@@ -91,7 +96,7 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 		}
 	}
 	if answered != 10 {
-		t.Fatalf("chronyd: %v", oracle)
+		t.Errorf("chronyd answers %d", answered)
 	}
 	for _, args := range [][]string{{"--xdp-mode=auto", "--socket=false"}, {"--xdp-mode=tc", "--socket=false", "--reply-path=route"}, {"--xdp-mode=native"}} {
 		if len(args) == 1 { // XDP cannot be sure that a frame had no tag, so the socket answers those
@@ -100,7 +105,7 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 		daemon := trunk.Serve(args...)
 		for q, want := range oracle {
 			if got := fate(trunk, tap, q.vlan, q.from, netip.AddrPortFrom(q.to, ntp.Port)); got != want {
-				t.Errorf("%s: %+v gets %s, and from chronyd %s", args, q, got, want)
+				t.Errorf("%s: %s on VLAN %d gives %s, and from chronyd %s", args, q.to, q.vlan, got, want)
 			}
 		}
 		expect.Serves(t, trunk.Client, networks[8].Addresses()...)

@@ -104,13 +104,13 @@ func TestTheHoldoverOutlastsASlew(t *testing.T) {
 func TestTheWitnessIsAServerThatTheDaemonNames(t *testing.T) {
 	for name, start := range map[string]func(*scene){
 		"NTPsec": func(s *scene) {
-			config := fmt.Sprintf("server %s minpoll 0 maxpoll 0 iburst\ntos minsane 1 minclock 1\ndisable ntp\n", s.live.Client6)
+			config := fmt.Sprintf("server %s iburst minpoll 1 maxpoll 1\nrestrict default kod nomodify noquery limited\nrestrict 127.0.0.1\n", s.live.Client6)
 			s.live.Server.Start(s.Tool("sbin/ntpd"), "-n", "-c", s.File("ntp.conf", config))
 		},
 		"ntpd-rs": func(s *scene) {
 			s.Must(os.MkdirAll("/run/ntpd-rs", 0o755))
 			s.live.Server.Start(s.SuiteProgram("trixie", "bin/ntp-daemon", "-c", s.File("ntp.toml", fmt.Sprintf(`
-				source = [{mode = "server", address = "[%s]:123"}]
+				source = [{mode = "server", address = "%s"}]
 				server = [{listen = "127.0.0.1:123"}]
 				source-defaults = {poll-interval-limits = {min = 0, max = 0}, initial-poll-interval = 0}
 				synchronization = {minimum-agreeing-sources = 1}

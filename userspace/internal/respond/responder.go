@@ -187,7 +187,7 @@ func (e *Exchange) GivesTime() bool { return !e.Verdict.Kiss && !e.proof.refused
 // CountUnsent counts a reply that the kernel would not take.
 func (r *Responder) CountUnsent(client netip.Addr) {
 	r.Counters.Drop(bpf.SendFailed)
-	r.Misses.Note(client, client, bpf.SendFailed, r.Now.TAI)
+	r.Misses.Note(client, bpf.SendFailed, r.Now.TAI)
 }
 
 // CountSent counts each run of like replies at once, since a counter is slow to add to.

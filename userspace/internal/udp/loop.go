@@ -132,7 +132,7 @@ func isFromHere(client netip.Addr, control *sock.Control) bool {
 func (l *loop) noteRefusal(m *sock.Message, client netip.Addr, control *sock.Control, why bpf.Reason) {
 	isClients := len(m.Data()) >= ntp.HeaderLen && ntp.Mode(m.Data()[0]&7) == ntp.ModeClient
 	if isClients && control.Unicast {
-		l.Misses.Note(client, client, why, l.Now.TAI)
+		l.Misses.Note(client, why, l.Now.TAI)
 	}
 }
 
