@@ -24,6 +24,9 @@ const (
 	Software Timestamps = "software"
 )
 
+// Relay has the workers' requests go from XDP by way of the tc hook. A loader.Attachment is one.
+type Relay = worker.Relay
+
 // Interface is an interface that has the program, and how to serve it.
 type Interface struct {
 	Ifindex int
@@ -32,8 +35,8 @@ type Interface struct {
 	AtTC bool
 	// HardwareRX means that the program can read the NIC's receive timestamps.
 	HardwareRX bool
-	// StartRelay may be nil. It is loader.Attachment's, for timestamps that the program cannot read.
-	StartRelay func() (stop func(), err error)
+	// Relay may be nil. It is for timestamps that the program cannot read.
+	Relay Relay
 	// PTP means that NTP is served over PTP too.
 	PTP bool
 
@@ -53,7 +56,7 @@ func (s *Server) Start(ctx context.Context, i Interface, log *slog.Logger) (wait
 	return worker.Start(ctx, worker.Interface{
 		Options: nicclock.Options{Maps: i.Maps, RXCompensation: i.RXCompensation, TXCompensation: i.TXCompensation},
 		Wishes:  nic.Wishes{PTP: i.PTP, Insist: i.Timestamps == Hardware},
-		Ifindex: i.Ifindex, AtTC: i.AtTC, HardwareRX: i.HardwareRX, StartRelay: i.StartRelay, State: &s.state, Clocks: &s.clocks,
+		Ifindex: i.Ifindex, AtTC: i.AtTC, HardwareRX: i.HardwareRX, Relay: i.Relay, State: &s.state, Clocks: &s.clocks,
 		SoftwareOnly: i.Timestamps == Software, ZeroCopy: i.ZeroCopy, ReplyByRoute: i.ReplyByRoute,
 	}, log)
 }

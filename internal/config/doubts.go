@@ -31,7 +31,8 @@ func (c *Config) doubts() (warnings []string) {
 // isReachable reports whether a prefix has addresses that packets between hosts can have.
 func isReachable(p netip.Prefix) bool {
 	first, last := p.Addr(), lastOf(p)
-	return !(first.IsLoopback() && last.IsLoopback() || first.IsMulticast() && last.IsMulticast() || last.IsUnspecified())
+	isSpecial := first.IsLoopback() && last.IsLoopback() || first.IsMulticast() && last.IsMulticast() || last.IsUnspecified()
+	return !isSpecial
 }
 
 // servesAnother reports whether the rules let another host in, in a family that is served. A stretch of

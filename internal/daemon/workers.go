@@ -58,15 +58,15 @@ func (x *interfaces) startWorkers(s *served, timestamps userspace.Timestamps) er
 		log.Warn("zero-copy is refused", "reason", "it needs native mode")
 	}
 	s.awaitsCarrier = zeroCopy && s.shape.ZeroCopyObstacle == "" && !nic.HasCarrier(s.Ifindex)
-	startRelay := s.StartRelay
-	if s.Mode == loader.Generic { // which copies each packet, and loses its timestamp
-		startRelay = nil
+	var relay userspace.Relay
+	if s.Mode != loader.Generic { // which copies each packet, and loses its timestamp
+		relay = s.Attachment
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	wait, err := x.server.Start(ctx, userspace.Interface{
 		Ifindex: s.Ifindex, Maps: s.Maps, AtTC: s.Mode == loader.TC, HardwareRX: s.HardwareRX, Timestamps: timestamps,
 		ZeroCopy: zeroCopy, RXCompensation: c.RXCompensation, TXCompensation: c.TXCompensation,
-		ReplyByRoute: c.ReplyByRoute, StartRelay: startRelay, PTP: c.PTPPort != 0,
+		ReplyByRoute: c.ReplyByRoute, Relay: relay, PTP: c.PTPPort != 0,
 	}, log)
 	if err != nil {
 		cancel()

@@ -66,8 +66,6 @@ type contender struct {
 	start server
 }
 
-var contenders = []contender{{"chronyd", chronyd("")}, {"xdpntp", xdpntp()}, {"xdpntp, by XDP", xdpntp("--interleaved", "xdp")}}
-
 // duel is chronyd and xdpntp on one link, each on a port of its own.
 type duel struct {
 	*lab.Wire

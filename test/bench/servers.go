@@ -20,7 +20,7 @@ func nothing(*bench, *lab.Wire) *lab.Process { return nil }
 func xdpntp(args ...string) server {
 	return func(b *bench, w *lab.Wire) *lab.Process {
 		if b.settingUpRelease {
-			return b.pin(w.ServeReleased(lab.LastRelease, append(args, "--nts-handshakes", "1000000")...))
+			return b.pin(w.ServeLastRelease(append(args, "--nts-handshakes", "1000000")...))
 		}
 		return b.pin(w.Serve(append(args, "--nts-handshakes", "1000000")...))
 	}

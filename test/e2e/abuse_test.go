@@ -77,9 +77,9 @@ func TestAMonitoringHostsControlPacketsPass(t *testing.T) {
 	w := newWire(t)
 	echo(w.Server)
 	w.Serve("--drop-control", "--control-allow", w.Client6.String())
-	control := append([]byte{2<<3 | 6}, make([]byte, 11)...)
-	for _, size := range []int{0, 2000} { // the second goes in fragments, to the filter
-		request := append(control[:12:12], make([]byte, size)...)
+	for _, size := range []int{12, 2000} { // the second goes in fragments, to the filter
+		request := make([]byte, size)
+		request[0] = 2<<3 | 6
 		_, err := w.Client.Dial("udp", w.Server4.String()+":123").Write(request)
 		w.Client.Must(err)
 		_, err = lab.Exchange(w.Client.Dial("udp", netip.AddrPortFrom(w.Server6, 123).String()), request)

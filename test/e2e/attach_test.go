@@ -37,7 +37,7 @@ func TestAttachAnswersWithNoProcessAndDetachLeavesNothing(t *testing.T) {
 	expect.Contains(t, detach(w), "veth0: detached")
 	expect.Contains(t, detach(w), "was not attached")
 	expect.NothingLeft(t, w.Server, w.Name)
-	expect.Silence(w.Server, w.Client.NTP(w.Server4, false), "not attached")
+	expect.SilenceExplained(w.Server, w.Client.NTP(w.Server4, false), "not attached")
 	w.Server.Eventually(func() error {
 		program, err := ebpf.NewProgramFromID(ebpf.ProgramID(id))
 		if err != nil {

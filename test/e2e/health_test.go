@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
@@ -126,7 +127,7 @@ func TestNoStrangerMakesAGoodServerUnhealthy(t *testing.T) {
 				func(p *lab.Packet) { p.Payload = plainRequest[:20] },
 				func(p *lab.Packet) { p.Payload = append([]byte{7<<3 | 3}, plainRequest[1:]...) },
 				func(p *lab.Packet) { p.Payload = append([]byte{4<<3 | 6}, plainRequest[1:]...) },
-				func(p *lab.Packet) { p.Payload = append(plainRequest[:48:48], make([]byte, 20)...) },
+				func(p *lab.Packet) { p.Payload = slices.Concat(plainRequest, make([]byte, 20)) },
 				func(p *lab.Packet) { p.Payload = nts },
 				func(p *lab.Packet) { p.ToMAC = []byte{2, 0, 0, 0, 0, 9} },
 				func(p *lab.Packet) { p.Tags = [][2]uint16{{0x8100, 9}} },

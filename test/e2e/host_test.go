@@ -52,7 +52,7 @@ func TestOnlyTheListedAddressesAreServed(t *testing.T) {
 		for _, address := range w.Addresses() {
 			c := w.Client.NTP(address, false)
 			if !chronyd {
-				expect.Silence(w.Server, c, "not_local")
+				expect.SilenceExplained(w.Server, c, "not_local")
 			} else if m := c.Best(150); m.Reply.Stratum != 1 { // which is past our limit
 				t.Errorf("%s has stratum %d", address, m.Reply.Stratum)
 			}
@@ -147,7 +147,7 @@ func TestRepliesCanFollowTheHostsRoutes(t *testing.T) {
 		daemon := w.Serve("--config", file, "--nts-cert", cert, "--nts-key", key, "--state-dir", w.Server.Dir())
 		expect.Contains(t, daemon.Output(), warning)
 		for _, address := range asked {
-			expect.SilenceBefore(w.Client, w.Client.NTP(address, false))
+			expect.Silence(w.Client, w.Client.NTP(address, false))
 		}
 
 		reload(daemon, file, `reply-path = "route"`, "msg=reloaded")

@@ -373,7 +373,7 @@ func TestTheFilterLeavesOtherTrafficAlone(t *testing.T) {
 	far.Client.Reference()
 	h.Reference()
 	near.Serve("--deny", "0.0.0.0/0", "--deny", "::/0")
-	expect.Silence(h, near.Client.NTP(near.Server4, false), "denied")
+	expect.SilenceExplained(h, near.Client.NTP(near.Server4, false), "denied")
 	// It is forwarded, or comes by an interface that is not served, or from this host.
 	near.Client.NTP(far.Client4, false).Ask()
 	far.Client.NTP(far.Server6, false).Ask()

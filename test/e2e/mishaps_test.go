@@ -87,7 +87,7 @@ func TestARestartAppliesWhatItCanAndWarnsOfTheRest(t *testing.T) {
 	daemon.Stop()
 
 	w.Serve("--persist", "--xdp-mode", "off", "--deny", w.Client4.String())
-	expect.Silence(w.Server, w.Client.NTP(w.Server4, false), "denied")
+	expect.SilenceExplained(w.Server, w.Client.NTP(w.Server4, false), "denied")
 	expect.NothingLeft(t, w.Server, w.Name)
 }
 
@@ -134,7 +134,7 @@ func TestMoreAddressesThanTheProgramHolds(t *testing.T) {
 	first := w.Client.NTP(netip.MustParseAddr("198.19.0.1"), false)
 	first.Ask()
 	w.Server.RemoveAddress("lo", "198.19.0.1/32")
-	expect.Silence(w.Server, first, "not_local")
+	expect.SilenceExplained(w.Server, first, "not_local")
 }
 
 func TestCheckWarnsOfTCFiltersThatXDPBypasses(t *testing.T) {
@@ -174,7 +174,7 @@ func TestAnInterfaceWithIPv6OffAnswersNoIPv6(t *testing.T) {
 	w.Server.Sysctl("ipv6/conf/veth0/disable_ipv6", "1")
 	w.Server.AddAddress("lo", w.Server6.String()+"/128")
 	w.Attach()
-	expect.Silence(w.Server, w.Client.NTP(w.Server6, false), "not_local")
+	expect.SilenceExplained(w.Server, w.Client.NTP(w.Server6, false), "not_local")
 }
 
 func TestTheCertbotHookWorksWithAUser(t *testing.T) {

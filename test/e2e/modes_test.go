@@ -142,7 +142,7 @@ func TestTCRunsAfterOtherPrograms(t *testing.T) {
 					daemon.WaitFor("moved behind another program")
 				}
 				expect.Serves(t, w.Client, w.Server6)
-				expect.SilenceBefore(w.Client, w.Client.NTP(w.Server4, false))
+				expect.Silence(w.Client, w.Client.NTP(w.Server4, false))
 				daemon.Stop()
 				if left := expect.TCProgramIDs(w.Server, w.Name); len(left) != 1 {
 					t.Errorf("programs %v are left", left)
@@ -163,7 +163,7 @@ func TestAFilterLastsAsALinkDoes(t *testing.T) {
 	check()
 	expect.Refusal(t, h, h.Xdpntp("attach", "-i", w.Name, "--pin-dir", h.PinDir+"2"), "another xdpntp")
 	daemon.Kill()
-	expect.Silence(w.Server, c, "not attached")
+	expect.SilenceExplained(w.Server, c, "not attached")
 
 	daemon = w.Serve()
 	expect.Contains(t, w.Attach(), "stays when it exits")
@@ -173,7 +173,7 @@ func TestAFilterLastsAsALinkDoes(t *testing.T) {
 	expect.Contains(t, daemon.Output(), "adopted=true")
 	detach(w)
 	daemon.WaitFor("the program was detached")
-	expect.Silence(w.Server, c, "is not served")
+	expect.SilenceExplained(w.Server, c, "is not served")
 	daemon.Stop()
 
 	w.Serve().Kill()

@@ -141,11 +141,11 @@ func TestAddressesAreFollowed(t *testing.T) {
 	w.Client.AddRoute("198.19.0.0/16", w.Server4)
 	for _, a := range [][2]string{{w.Name, "198.18.0.77/24"}, {w.Name, "2001:db8::77/64"}, {"lo", "198.19.0.1/32"}} {
 		c := w.Client.NTP(netip.MustParsePrefix(a[1]).Addr(), false)
-		expect.SilenceBefore(w.Client, c)
+		expect.Silence(w.Client, c)
 		w.Server.AddAddress(a[0], a[1])
 		expect.Reply(w.Client, c, expect.Synchronised)
 		w.Server.RemoveAddress(a[0], a[1])
-		expect.Silence(w.Server, c, "not_local")
+		expect.SilenceExplained(w.Server, c, "not_local")
 	}
 	w.Server.AddAddress(w.Name, "fe80::77/64")
 	expect.Reply(w.Client, w.Client.NTP(netip.MustParseAddr("fe80::77%"+w.Name), false), expect.Synchronised)

@@ -168,7 +168,7 @@ func TestQueryInEveryVersion(t *testing.T) {
 		daemon.Stop()
 		w.Serve("--xdp-mode", mode, "--ntpv5=false")
 		checkQuery(t, w.Client, "4b 4b", server, "--version", "auto")
-		expect.Silence(w.Server, w.Client.NTPWith(netip.AddrPortFrom(w.Server4, ntp.Port), client.Options{Version: 5}), "version")
+		expect.SilenceExplained(w.Server, w.Client.NTPWith(netip.AddrPortFrom(w.Server4, ntp.Port), client.Options{Version: 5}), "version")
 	}
 }
 

@@ -36,7 +36,7 @@ func TestReload(t *testing.T) {
 	reload(daemon, file, "interface = [\"veth0\", \"veth1\"]\nsource = \"local:3\"\nport = 124\ndeny = [\"198.18.0.2\","+rules.String()+"]", "msg=reloaded")
 	expect.Contains(t, daemon.Output(), "change only at a restart", "[port socket]", "99997 more")
 	check := func() {
-		expect.Silence(a.Server, c4, "denied")
+		expect.SilenceExplained(a.Server, c4, "denied")
 		if stratum := c6.Ask().Reply.Stratum; stratum != 3 {
 			t.Errorf("stratum %d", stratum)
 		}

@@ -111,13 +111,13 @@ func TestAReloadAndARestartKeepTheProgram(t *testing.T) {
 	c4, c6 := w.Client.NTP(w.Server4, false), w.Client.NTP(w.Server6, false)
 
 	reload(daemon, file, `deny = "198.18.0.0/24"`, "msg=reloaded")
-	expect.Silence(w.Server, c4, "denied")
+	expect.SilenceExplained(w.Server, c4, "denied")
 	c6.Ask()
 	daemon.Stop()
 	w.Serve(slices.Concat(args, []string{"--deny", "2001:db8::/32", "--port", "1123"})...)
-	expect.Silence(w.Server, c4, "port 1123")
+	expect.SilenceExplained(w.Server, c4, "port 1123")
 	w.Client.NTPWith(netip.AddrPortFrom(w.Server4, 1123), client.Options{Version: 4}).Ask()
-	expect.Silence(w.Server, w.Client.NTPWith(netip.AddrPortFrom(w.Server6, 1123), client.Options{Version: 4}), "denied")
+	expect.SilenceExplained(w.Server, w.Client.NTPWith(netip.AddrPortFrom(w.Server6, 1123), client.Options{Version: 4}), "denied")
 	if now := expect.ProgramID(w.Server, w.Name); now != id {
 		t.Errorf("program %d was swapped for %d", id, now)
 	}

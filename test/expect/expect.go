@@ -75,9 +75,9 @@ func Unsynchronised(m client.Measurement) bool {
 	return m.Reply.Leap == ntp.LeapUnsynchronised && m.Reply.Stratum == 0
 }
 
-// Silence asks until there is no reply, and checks that the server's status says why.
-func Silence(server *lab.Host, c lab.Client, why string) {
-	SilenceBefore(server, c)
+// SilenceExplained asks until there is no reply, and checks that the server's status says why.
+func SilenceExplained(server *lab.Host, c lab.Client, why string) {
+	Silence(server, c)
 	server.Eventually(func() error {
 		said := strings.Join(strings.Fields(server.MustRun(server.Xdpntp("status")...)), " ")
 		if !strings.Contains(said, why) {
@@ -87,8 +87,8 @@ func Silence(server *lab.Host, c lab.Client, why string) {
 	})
 }
 
-// SilenceBefore is Silence for requests that are lost before xdpntp sees them.
-func SilenceBefore(h *lab.Host, c lab.Client) {
+// Silence is SilenceExplained for requests that are lost before xdpntp sees them.
+func Silence(h *lab.Host, c lab.Client) {
 	h.Eventually(func() error {
 		if m, err := c.Try(); err == nil {
 			return fmt.Errorf("still answered: %+v", m.Reply)

@@ -119,6 +119,9 @@ const (
 	LayoutOne   Release = "release-layout-1"
 )
 
+// LastRelease returns the path of its binary.
+func (l *Lab) LastRelease() string { return l.Tool(string(LastRelease) + "/xdpntp") }
+
 // Tool returns the path of a file from a package that `make tools` unpacks.
 func (l *Lab) Tool(path string) string {
 	for _, prefix := range []string{"usr", ""} {

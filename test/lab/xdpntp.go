@@ -50,6 +50,16 @@ func (w *Wire) ServeReleased(release Release, args ...string) *Process {
 	return p
 }
 
+// LastRelease is Released for the last one.
+func (w *Wire) LastRelease(command string, args ...string) []string {
+	return w.Released(LastRelease, command, args...)
+}
+
+// ServeLastRelease is ServeReleased for the last one.
+func (w *Wire) ServeLastRelease(args ...string) *Process {
+	return w.ServeReleased(LastRelease, args...)
+}
+
 // Attach is Serve for `xdpntp attach`, and returns what that printed.
 func (w *Wire) Attach(args ...string) string {
 	return w.Server.MustRun(w.Server.Xdpntp("attach", w.args(args)...)...)

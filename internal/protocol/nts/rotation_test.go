@@ -73,10 +73,10 @@ func TestEveryFileThatIsWrittenOpensAndRotates(t *testing.T) {
 	intervals := []time.Duration{time.Minute, time.Hour, day, 365 * day}
 	for seed := range uint64(20) {
 		r := rand.New(rand.NewPCG(seed, 1))
-		dir, now := t.TempDir(), day0
+		dir := t.TempDir()
 		for range 6 {
 			rotate := intervals[r.IntN(len(intervals))]
-			now = day0.Add(time.Duration(r.IntN(30)-15) * day)
+			now := day0.Add(time.Duration(r.IntN(30)-15) * day)
 			store := mustOpen(t, dir, rotate, now)
 			first := mustRing(t, store, now)
 			step := max(rotate, time.Hour)

@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	// Port is the one for PTP's event messages, and Domain is chrony's default.
-	Port   = 319
+	// Port is the one for PTP's event messages.
+	Port = 319
+	// Domain is chrony's default.
 	Domain = 123
 
 	// MaxHeaderLen is the most that stands in front of the NTP packet.

@@ -32,7 +32,7 @@ func intervalOf(rate float64) uint64 {
 	return uint64(max(math.Round(1e9/(1<<bpf.BucketTickBits)/rate), 1))
 }
 
-// SetLeakLimit, after SetRate, lets so many of a client's excess be answered in a second, or any number for 0.
+// SetLeakLimit lets so many of a client's excess be answered in a second, or any number for 0. It comes after SetRate.
 func SetLeakLimit(p *bpf.Policy, rate float64) {
 	// Replies are drawn at random, and so come in clumps.
 	const burstSeconds = 2

@@ -65,7 +65,14 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 	trunk.PinNeighbours()
 	h.Must(h.Netlink.LinkAdd(&netlink.Vrf{LinkAttrs: netlink.LinkAttrs{Name: "red"}, Table: 10}))
 	h.Must(h.Netlink.LinkSetUp(h.Link("red")))
-	// Without these, a lookup that fails in the VRF goes on to the host's own addresses.
+	// Without these, the VRF would reach the addresses outside it too.
+	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
+		local := netlink.NewRule()
+		local.Family, local.Table, local.Priority = family, unix.RT_TABLE_LOCAL, 32765
+		h.Must(h.Netlink.RuleAdd(local))
+		local.Priority = 0
+		h.Must(h.Netlink.RuleDel(local))
+	}
 	for _, all := range []string{"0.0.0.0/0", "::/0"} {
 		destination, _ := netlink.ParseIPNet(all)
 		h.Must(h.Netlink.RouteAdd(&netlink.Route{Dst: destination, Table: 10, Type: unix.RTN_UNREACHABLE, Priority: 9999}))

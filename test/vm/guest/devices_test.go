@@ -206,7 +206,7 @@ func TestABondsBackupMemberIsSilent(t *testing.T) {
 	h.Serve("-i", "bond1", "--source", "local", "--xdp-mode", "native", "--socket=false")
 	expect.Reply(h, members[0].Client.NTP(members[0].Server4, false), expect.Synchronised)
 	backup := members[1].Client.NTP(members[1].Server4, false)
-	expect.Silence(h, backup, "not_local")
+	expect.SilenceExplained(h, backup, "not_local")
 	l.Must(h.Netlink.LinkSetNoMaster(h.Link(members[0].Name)))
 	expect.Reply(h, backup, expect.Synchronised)
 }

@@ -92,7 +92,7 @@ func checkAClockInUseIsSpared(t *testing.T, w *lab.Wire) {
 	} {
 		expect.Contains(t, stop.do(), "stays attached and passes every packet", "init uses /dev/ptp")
 		clock.checkAhead(t, time.Hour, "after "+stop.name)
-		expect.Silence(w.Server, c, "passes every packet")
+		expect.SilenceExplained(w.Server, c, "passes every packet")
 		report := w.Server.Status()
 		if i := report.Interfaces[0]; report.Healthy || !i.Idle || i.Mode != "native" || expect.ProgramID(w.Server, w.Name) != id {
 			t.Errorf("after %s: %+v", stop.name, report)

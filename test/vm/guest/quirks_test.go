@@ -149,7 +149,7 @@ func TestSimulatedFrames(t *testing.T) {
 		s.Server.Reference()
 		s.Serve("--deny", "2001:db8::/32")
 		expect.Serves(t, s.Client, s.Server4)
-		expect.Silence(s.Server, s.Client.NTP(s.Server6, false), "denied")
+		expect.SilenceExplained(s.Server, s.Client.NTP(s.Server6, false), "denied")
 		if i := s.Server.Status().Interfaces[0]; i.Mode != "native" || i.Timestamps.RXFor != "workers" || i.XDP.Dropped["denied"] == 0 {
 			t.Errorf("status: %+v", i)
 		}

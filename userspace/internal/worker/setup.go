@@ -19,6 +19,11 @@ import (
 	"xdpntp/userspace/internal/stamp"
 )
 
+// Relay has the workers' requests go from XDP by way of the tc hook.
+type Relay interface {
+	StartRelay() (stop func(), err error)
+}
+
 // Interface is one that has the program, and how to serve it.
 type Interface struct {
 	nicclock.Options
@@ -28,8 +33,8 @@ type Interface struct {
 	nic.Wishes
 	// AtTC means that the program is at the tc hook, and HardwareRX that it can read receive timestamps.
 	AtTC, HardwareRX bool
-	// StartRelay, if not nil, has the workers' requests go from XDP by way of the tc hook.
-	StartRelay func() (stop func(), err error)
+	// Relay may be nil.
+	Relay Relay
 	// SoftwareOnly leaves the card's timestamps alone.
 	SoftwareOnly, ZeroCopy, ReplyByRoute bool
 }

@@ -25,7 +25,7 @@ func (setup *interfaceSetup) chooseTimestamps(iface netlink.Link, offer nic.Stam
 	if needsRelay && setup.ZeroCopy && nic.ZeroCopyObstacle(iface) == "" {
 		offer.RX, offer.RXObstacle = nic.StampsNone, nic.RelayOrZeroCopy
 	}
-	if needsRelay && setup.StartRelay == nil {
+	if needsRelay && setup.Relay == nil {
 		offer.RX, offer.RXObstacle = nic.StampsNone, "they are only to be had at the tc hook, and not after generic XDP"
 	}
 	card, err := nicclock.Open(setup.Clocks, setup.Options, offer, setup.log)
@@ -55,7 +55,7 @@ func (setup *interfaceSetup) chooseTimestamps(iface netlink.Link, offer nic.Stam
 func (setup *interfaceSetup) relayFor(card *nicclock.Follower) {
 	var err error
 	if card.Receives() {
-		setup.stopRelay, err = setup.StartRelay()
+		setup.stopRelay, err = setup.Relay.StartRelay()
 	}
 	if err != nil {
 		setup.log.Warn("receive timestamps are XDP's own", "reason", err)
