@@ -21,55 +21,27 @@ import (
 	"xdpntp/test/load"
 )
 
-// The units, the binary and the configuration file are those of `make install`.
 func TestTheServiceUnderSystemd(t *testing.T) {
 	w := lab.New(t).Wire()
 	h := w.Server
 	requests := load.New(w, load.Shape{InFlight: 8})
 	h.Reference()
 	cert, key := w.Certificate()
-	const config, log = "/etc/xdpntp/xdpntp.toml", "/tmp/xdpntp.log"
-	packaged, err := os.ReadFile(config)
+	packaged, err := os.ReadFile(unitsConfig)
 	h.Must(err)
+	t.Cleanup(func() { h.Must(os.WriteFile(unitsConfig, packaged, 0)) })
 	// The load asks far more often than the packaged limit lets a client.
 	generous := bytes.Replace(packaged, []byte("\nrate-limit = 4\n"), []byte("\nrate-limit = 10000\n"), 1)
 	configure := func(more string) {
-		h.Must(os.WriteFile(config, fmt.Appendf(generous, "interface = %q\nxdp-mode = \"native\"\n%s", w.Name, more), 0))
+		h.Must(os.WriteFile(unitsConfig, fmt.Appendf(generous, "interface = %q\nxdp-mode = \"native\"\n%s", w.Name, more), 0))
 	}
 	h.Must(os.Rename(cert, "/run/cert.pem"))
 	h.Must(os.Rename(key, "/run/key.pem"))
 	h.Must(errors.Join(os.Chmod("/run/cert.pem", 0o644), os.Chmod("/run/key.pem", 0o644)))
 	const nts = "nts-cert = \"/run/cert.pem\"\nnts-key = \"/run/key.pem\"\n"
 	configure(nts)
-	// There is no journal here, and the BPF filesystem has the mode that systemd gives it.
-	h.Must(os.MkdirAll("/etc/systemd/system/service.d", 0o755))
-	h.Must(os.WriteFile("/etc/systemd/system/service.d/log.conf", []byte("[Service]\nStandardOutput=append:"+log+"\n"), 0o644))
-	h.Must(os.Chmod("/sys/fs/bpf", 0o700))
-	logged := func() string {
-		content, _ := os.ReadFile(log)
-		return string(content)
-	}
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Log(logged())
-		}
-		h.Must(errors.Join(os.WriteFile(config, packaged, 0), os.RemoveAll(log)))
-	})
-
-	// It is init of a PID namespace in the server's network namespace.
-	parent := h.Start("/tools/bin/unshare", "--pid", "--mount-proc", "--kill-child", "/lib/systemd/systemd", "--system", "--unit=multi-user.target", "--log-target=console")
-	// systemd talks only to processes that it can see.
-	inside := func(args ...string) []string {
-		return append([]string{"/tools/bin/nsenter", fmt.Sprintf("--pid=/proc/%d/ns/pid_for_children", parent.PID()), "/bin/systemctl"}, args...)
-	}
-	systemctl := func(args ...string) string { return strings.TrimSpace(h.MustRun(inside(args...)...)) }
-	h.Eventually(func() error {
-		if output, code := h.Run(inside("is-active", "multi-user.target")...); code != 0 {
-			return errors.New(output)
-		}
-		return nil
-	})
-
+	u := startSystemd(t, h)
+	logged, inside, systemctl := u.logged, u.inside, u.systemctl
 	systemctl("start", "xdpntp")
 	expect.Contains(t, logged(), lab.Ready, "source=chrony:127.0.0.1", "workers=1")
 	expect.Serves(t, w.Client, w.Addresses()...)
