@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
@@ -46,21 +47,30 @@ func (p *policyMaps) close() {
 	}
 }
 
+// innerSpecs are kept, since reading the program's object would be most of a reload's work.
+var innerSpecs = sync.OnceValues(func() (map[string]*ebpf.MapSpec, error) {
+	spec, err := bpf.Spec()
+	if err != nil {
+		return nil, err
+	}
+	return map[string]*ebpf.MapSpec{bpf.RulesMap: spec.Maps[bpf.RulesMap].InnerMap, bpf.KeyIDsMap: spec.Maps[bpf.KeyIDsMap].InnerMap}, nil
+})
+
 // stage fills the slot that is not current, and returns it.
 func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 	slot = (uint32(atomic.LoadUint64(&p.policies.Current)) + 1) % bpf.PolicyTurns
-	spec, err := bpf.Spec()
+	specs, err := innerSpecs()
 	if err != nil {
 		return 0, err
 	}
 	policy := g.policy
 	policy.Slot = uint8(slot)
-	table, err := g.ruleTable(spec.Maps[bpf.RulesMap].InnerMap)
+	table, err := g.ruleTable(specs[bpf.RulesMap].Copy())
 	if err != nil {
 		return 0, fmt.Errorf("writing the access rules: %w", err)
 	}
 	defer table.Close()
-	keys, err := keyTable(spec.Maps[bpf.KeyIDsMap].InnerMap, g)
+	keys, err := keyTable(specs[bpf.KeyIDsMap].Copy(), g)
 	if err != nil {
 		return 0, fmt.Errorf("writing the key IDs: %w", err)
 	}

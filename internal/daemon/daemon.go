@@ -129,7 +129,7 @@ func (d *daemon) start(ctx context.Context) (err error) {
 func (d *daemon) reload(ctx context.Context, load config.Loader) {
 	notifyReloading()
 	defer notifyReady()
-	spareMemory()
+	spareMemory(len(d.config.Allow) + len(d.config.Deny))
 	defer func() { settleMemory(len(d.config.NTSCerts) > 0) }()
 	next, err := load()
 	var needRestart []string

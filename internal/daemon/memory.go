@@ -7,9 +7,9 @@ import (
 )
 
 // spareMemory has garbage collected promptly until settleMemory, since a reload holds two lists of rules at once.
-func spareMemory() {
-	const percent = 10
-	if os.Getenv("GOGC") == "" {
+func spareMemory(rules int) {
+	const percent, many = 10, 20_000
+	if rules >= many && os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(percent)
 	}
 }
