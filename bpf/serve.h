@@ -269,12 +269,24 @@ static __always_inline int serve_ptp(context_t *ctx, struct packet *p, const boo
 	return accept_if_fresh(ctx, p, cpu, x, why, reads_nic);
 }
 
+/* Returns its argument, of which the verifier then knows nothing. Linux 6.1 goes through the
+ * rest of the program once for each value that it knows, and would run out of instructions.
+ */
+__noinline __u64 hide_from_verifier(__u64 value)
+{
+	asm volatile("" : "+r"(value));
+	return value;
+}
+
 /* Serves a packet for our port, once it has been judged. */
 static __always_inline int serve_judged(context_t *ctx, struct packet *p, struct cpu *cpu,
 					 struct exchange x, const bool reads_nic)
 {
 	enum reason why = p->left_to_host;
 
+	x.spent_ns = hide_from_verifier(x.spent_ns);
+	x.excess = hide_from_verifier(x.excess);
+	x.kiss = hide_from_verifier(x.kiss);
 	if (!why && !p->plain)
 		why = classify(p);
 	if (!p->plain && (why == VERSION || why == EXTENDED))

@@ -110,7 +110,7 @@ func TestTheWitnessIsAServerThatTheDaemonNames(t *testing.T) {
 		"ntpd-rs": func(s *scene) {
 			s.Must(os.MkdirAll("/run/ntpd-rs", 0o755))
 			s.live.Server.Start(s.SuiteProgram("trixie", "bin/ntp-daemon", "-c", s.File("ntp.toml", fmt.Sprintf(`
-				source = [{mode = "server", address = "%s"}]
+				source = [{mode = "server", address = "[%s]:123"}]
 				server = [{listen = "127.0.0.1:123"}]
 				source-defaults = {poll-interval-limits = {min = 0, max = 0}, initial-poll-interval = 0}
 				synchronization = {minimum-agreeing-sources = 1}

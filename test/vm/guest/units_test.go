@@ -107,6 +107,7 @@ func TestTroubleshootingUnderSystemd(t *testing.T) {
 
 	h.MustRun(h.Xdpntp("attach", "-i", w.Name, "--source", "local", "--reply-path", "route", "--holdover", "20s")...)
 	expect.SilenceExplained(h, c, "by_route")
+	says("clock expired")
 	expect.SilenceExplained(h, c, "clock_expired")
 	configure(`source = "chrony"`)
 	u.systemctl("start", "xdpntp")
