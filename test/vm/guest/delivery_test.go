@@ -23,7 +23,7 @@ import (
 const oraclePort = 7123
 
 // fate sends a request in a frame with a VLAN tag, or none for 0, and says on which VLAN its reply comes.
-func fate(w *lab.Wire, tap lab.Tap, vlan uint16, from netip.Addr, to netip.AddrPort) string {
+func fate(w *lab.Wire, tap lab.Tap, vlan uint16, from netip.Addr, to netip.AddrPort, wait time.Duration) string {
 	header := ntp.Header{Version: 4, Mode: ntp.ModeClient, Transmit: ntp.FromTime(time.Now())}
 	p := w.Packet(to.Addr(), header.Append(nil))
 	p.From, p.To = netip.AddrPortFrom(from, 40123), to
@@ -32,7 +32,7 @@ func fate(w *lab.Wire, tap lab.Tap, vlan uint16, from netip.Addr, to netip.AddrP
 	}
 	w.Client.Must(tap.Send(p.Frame()))
 	for {
-		frame := tap.Receive(500 * time.Millisecond)
+		frame := tap.Receive(wait)
 		switch {
 		case frame == nil:
 			return "no reply"
@@ -83,6 +83,7 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 	h.Reference(fmt.Sprint("port ", oraclePort+1), "binddevice red", "cmdport 0")
 	tap := trunk.Client.Tap(trunk.Name, true)
 
+	const silence = 500 * time.Millisecond
 	type question struct {
 		vlan     uint16
 		from, to netip.Addr
@@ -95,7 +96,7 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 		}
 		for _, to := range []*lab.Wire{networks[0], networks[7], networks[8]} {
 			for _, q := range []question{{vlan, from.Client4, to.Server4}, {vlan, from.Client6, to.Server6}} {
-				oracle[q] = fate(trunk, tap, vlan, q.from, netip.AddrPortFrom(q.to, port))
+				oracle[q] = fate(trunk, tap, vlan, q.from, netip.AddrPortFrom(q.to, port), silence)
 				if oracle[q] != "no reply" {
 					answered++
 				}
@@ -111,7 +112,12 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 		}
 		daemon := trunk.Serve(args...)
 		for q, want := range oracle {
-			if got := fate(trunk, tap, q.vlan, q.from, netip.AddrPortFrom(q.to, ntp.Port)); got != want {
+			wait := 10 * silence // an emulated guest can be slow with a reply
+			if want == "no reply" {
+				wait = silence
+			}
+			got := fate(trunk, tap, q.vlan, q.from, netip.AddrPortFrom(q.to, ntp.Port), wait)
+			if got != want {
 				t.Errorf("%s: %s on VLAN %d gives %s, and from chronyd %s", args, q.to, q.vlan, got, want)
 			}
 		}

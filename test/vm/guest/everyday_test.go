@@ -109,12 +109,15 @@ func TestTheWitnessIsAServerThatTheDaemonNames(t *testing.T) {
 		},
 		"ntpd-rs": func(s *scene) {
 			s.Must(os.MkdirAll("/run/ntpd-rs", 0o755))
-			s.live.Server.Start(s.SuiteProgram("trixie", "bin/ntp-daemon", "-c", s.File("ntp.toml", fmt.Sprintf(`
-				source = [{mode = "server", address = "[%s]:123"}]
+			// Version 1.4 cannot resolve an IPv6 address that is written as one.
+			s.Must(os.WriteFile("/etc/hosts", fmt.Appendf(nil, "127.0.0.1 localhost\n%s upstream\n", s.live.Client6), 0o644))
+			s.Must(os.WriteFile("/etc/nsswitch.conf", []byte("hosts: files\n"), 0o644))
+			s.live.Server.Start(s.SuiteProgram("trixie", "bin/ntp-daemon", "-c", s.File("ntp.toml", `
+				source = [{mode = "server", address = "upstream"}]
 				server = [{listen = "127.0.0.1:123"}]
 				source-defaults = {poll-interval-limits = {min = 0, max = 0}, initial-poll-interval = 0}
 				synchronization = {minimum-agreeing-sources = 1}
-				observability = {log-level = "warn", observation-path = "/run/ntpd-rs/observe"}`, s.live.Client6)))...)
+				observability = {log-level = "warn", observation-path = "/run/ntpd-rs/observe"}`))...)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
