@@ -24,6 +24,8 @@ type Host struct {
 	Netlink *netlink.Handle
 	// PinDir is where its xdpntp pins. It does not exist at first.
 	PinDir string
+	// Container, unless it is 0, is the process whose children's mount and PID namespaces its xdpntp runs in.
+	Container int
 	// Mode, unless "", is its xdpntp's --xdp-mode where a test names none.
 	Mode string
 

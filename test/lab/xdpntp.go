@@ -3,6 +3,7 @@ package lab
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -20,7 +21,12 @@ func (h *Host) Xdpntp(command string, args ...string) []string {
 	if h.Mode != "" && slices.Contains([]string{"serve", "attach", "check"}, command) {
 		args = slices.Concat([]string{"--xdp-mode", h.Mode}, args)
 	}
-	return slices.Concat([]string{Binary(), command, "--pin-dir", h.PinDir}, args)
+	var enter []string
+	if h.Container != 0 {
+		namespaces := fmt.Sprintf("/proc/%d/ns/", h.Container)
+		enter = []string{h.Tool("bin/nsenter"), "--mount=" + namespaces + "mnt", "--pid=" + namespaces + "pid_for_children"}
+	}
+	return slices.Concat(enter, []string{Binary(), command, "--pin-dir", h.PinDir}, args)
 }
 
 // Ready is what the daemon logs once it serves.

@@ -77,7 +77,6 @@ func (u *units) reload() {
 func TestTroubleshootingUnderSystemd(t *testing.T) {
 	w := lab.New(t).Wire()
 	h := w.Server
-	h.PinDir, h.Mode = config.DefaultPinDir, ""
 	other := lab.Connect(h, w.Client, 1, 1)
 	packaged, err := os.ReadFile(unitsConfig)
 	h.Must(err)
@@ -90,6 +89,8 @@ func TestTroubleshootingUnderSystemd(t *testing.T) {
 		h.Must(os.WriteFile(unitsConfig, []byte(text+"\nsocket-wait = \"0s\"\n"), 0))
 	}
 	u := startSystemd(t, h)
+	// systemd mounts a BPF filesystem of its own, and the commands must see the service's pins.
+	h.PinDir, h.Mode, h.Container = config.DefaultPinDir, "", u.parent.PID()
 	apply := func(lines ...string) {
 		configure(lines...)
 		u.reload()
