@@ -284,9 +284,11 @@ static __always_inline int serve_judged(context_t *ctx, struct packet *p, struct
 {
 	enum reason why = p->left_to_host;
 
-	x.spent_ns = hide_from_verifier(x.spent_ns);
-	x.excess = hide_from_verifier(x.excess);
-	x.kiss = hide_from_verifier(x.kiss);
+	if (!p->plain) {
+		x.spent_ns = hide_from_verifier(x.spent_ns);
+		x.excess = hide_from_verifier(x.excess);
+		x.kiss = hide_from_verifier(x.kiss);
+	}
 	if (!why && !p->plain)
 		why = classify(p);
 	if (!p->plain && (why == VERSION || why == EXTENDED))

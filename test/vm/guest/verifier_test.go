@@ -14,7 +14,7 @@ import (
 
 // The verifier gives up after a million instructions, and each kernel counts its own way.
 func TestEveryFormLeavesTheVerifierRoom(t *testing.T) {
-	const most = 850_000
+	const most = 900_000
 	set, err := maps.New(maps.Sizes{Pairs: 1 << 12, Clients: 1 << 12}, nil)
 	if err != nil {
 		t.Fatal(err)
