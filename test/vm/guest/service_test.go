@@ -64,18 +64,26 @@ func TestTheServiceUnderSystemd(t *testing.T) {
 	before := h.Status("--pin-dir", "/sys/fs/bpf/xdpntp").Interfaces[0].XDP.Responses.Basic.IPv4
 	total := requests.Run([]int{0}, 5*time.Minute, func() {
 		systemctl("reload", "xdpntp")
-		h.Eventually(func() error {
-			if !strings.Contains(logged(), "msg=reloaded") {
-				return errors.New("it has not reloaded")
+		for patience := time.Now().Add(3 * time.Minute); !strings.Contains(logged(), "msg=reloaded"); time.Sleep(time.Second) {
+			if time.Now().After(patience) {
+				t.Fatal("it has not reloaded")
 			}
-			return nil
-		})
+		}
 		systemctl("restart", "xdpntp")
 	})
 	if after := h.Status("--pin-dir", "/sys/fs/bpf/xdpntp").Interfaces[0].XDP.Responses.Basic.IPv4; total.Lost+total.Bad != 0 || total.Basic == 0 || after-before != total.Basic {
 		t.Errorf("%+v, of which XDP answered %d", total, after-before)
 	}
 	w.Client.NTPWith(netip.AddrPortFrom(w.Server6, 123), client.Options{Version: 4, NTS: session}).Ask()
+
+	starts := strings.Count(logged(), lab.Ready)
+	systemctl("kill", "--signal", "ABRT", "xdpntp")
+	h.Eventually(func() error {
+		if strings.Count(logged(), lab.Ready) == starts {
+			return errors.New("it was not started again after the watchdog's signal")
+		}
+		return nil
+	})
 
 	configure("mistake = 1\n")
 	if _, code := h.Run(inside("reload", "xdpntp")...); code == 0 || systemctl("is-active", "xdpntp") != "active" {

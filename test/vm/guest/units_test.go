@@ -31,6 +31,9 @@ func startSystemd(t *testing.T, h *lab.Host) *units {
 	h.Must(os.MkdirAll("/etc/systemd/system/service.d", 0o755))
 	h.Must(os.WriteFile("/etc/systemd/system/service.d/log.conf", []byte("[Service]\nStandardOutput=append:"+unitsLog+"\n"), 0o644))
 	h.Must(os.Chmod("/sys/fs/bpf", 0o700))
+	// A flood leaves little of an emulated processor.
+	h.Must(os.MkdirAll("/etc/systemd/system/xdpntp.service.d", 0o755))
+	h.Must(os.WriteFile("/etc/systemd/system/xdpntp.service.d/slow.conf", []byte("[Service]\nWatchdogSec=5min\n"), 0o644))
 	u := &units{host: h}
 	t.Cleanup(func() {
 		if t.Failed() {

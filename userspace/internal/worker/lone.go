@@ -31,14 +31,14 @@ func (d *sendDelay) note(delay, pause time.Duration) {
 	d.count++
 }
 
-// assured is what the next reply can be counted on to take: half of the least, since it may find a warmer
+// assured is what the next reply can be counted on to take: a third of the least, since it may find a warmer
 // cache. Replies after longer pauses than its own say too little of that.
 func (d *sendDelay) assured(pause time.Duration) time.Duration {
 	const most = 20 * time.Microsecond
 	if d.count < fewestDelays || pause < min(d.pause[0], d.pause[1])*3/4 {
 		return 0
 	}
-	return min(max(min(d.least[0], d.least[1]), 0)/2, most)
+	return min(max(min(d.least[0], d.least[1]), 0)/3, most)
 }
 
 // prepareLone gets ready for a request that has come by itself after a pause, and reports whether this is one.

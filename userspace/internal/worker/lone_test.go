@@ -16,7 +16,7 @@ func TestTheAssuredDelayIsUnderEveryRecentOne(t *testing.T) {
 			delays = append(delays, time.Duration(ns))
 			d.note(time.Duration(ns), time.Second)
 		}
-		most, least := slices.Min(delays[max(len(delays)-delaySpan, 0):])/2, slices.Min(delays[max(len(delays)-2*delaySpan, 0):])/2
+		most, least := slices.Min(delays[max(len(delays)-delaySpan, 0):])/3, slices.Min(delays[max(len(delays)-2*delaySpan, 0):])/3
 		if len(delays) < fewestDelays {
 			most, least = 0, 0
 		}
