@@ -43,7 +43,7 @@ func TestImportsRunOneWay(t *testing.T) {
 			ours, isOurs := strings.CutPrefix(dependency, "xdpntp/")
 			for group, rules := range forbidden {
 				breaks := func(rule string) bool { return strings.HasPrefix(ours, rule) }
-				if isOurs && strings.HasPrefix(path, group) && !strings.HasSuffix(path, "test") && slices.ContainsFunc(rules, breaks) {
+				if isOurs && strings.HasPrefix(path+"/", strings.TrimSuffix(group, "/")+"/") && !strings.HasSuffix(path, "test") && slices.ContainsFunc(rules, breaks) {
 					t.Errorf("%s depends on %s", path, ours)
 				}
 			}
