@@ -94,7 +94,7 @@ func TestChronyGetsTimeWithAPoolsCookies(t *testing.T) {
 	tokens := s.Server.File("tokens", "# the pool\r\n"+token+"\r\n")
 	daemon := s.serve("--nts-pool-tokens", tokens)
 	source := s.dial()
-	if got := ask(source, token, unhex(support)); !bytes.HasPrefix(got, unhex("800a0008 000f0020 00110040")) || !bytes.HasSuffix(got, unhex(keptAlive)) {
+	if got := ask(source, token, unhex(support)); !bytes.HasPrefix(got, unhex("800a0004 000f0020")) || !bytes.HasSuffix(got, unhex(keptAlive)) {
 		t.Fatalf("the pool is told %x", got)
 	}
 	s.pool(source)
