@@ -21,6 +21,14 @@ static __always_inline void count_client(struct census *all, __u64 hash, __u64 t
 		*highest = value;
 }
 
+/* Is true once in 2^shift times. The clock's nanoseconds are a cheaper source than the kernel's random numbers. */
+static __always_inline bool is_drawn(__u64 tai_ns, __u32 shift)
+{
+	__u64 draw = tai_ns * GOLDEN_RATIO >> 32;
+
+	return draw >> (32 - shift) == 0;
+}
+
 /* Takes one request in 2^shift at random, and gives it that weight. */
 static __always_inline void sample_request(struct census *all, struct cpu *cpu,
 					   const struct address *client, __u8 flags,
@@ -30,7 +38,7 @@ static __always_inline void sample_request(struct census *all, struct cpu *cpu,
 	__u32 shift = gap > SAMPLE_RESET_NS ? 0 : cpu->sample_shift % 32;
 	struct sample *s;
 
-	if (tai_ns * GOLDEN_RATIO >> 32 >> (32 - shift))
+	if (!is_drawn(tai_ns, shift))
 		return;
 	number = __sync_fetch_and_add(&all->sampled, 1);
 	s = &all->samples[number % SAMPLES];

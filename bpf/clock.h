@@ -37,9 +37,11 @@ static __always_inline bool stepped(const struct clock_state *s, __u64 *tai_ns)
 
 static __always_inline enum reason check_clock(struct clock_state *s, __u64 *tai_ns)
 {
-	bool expired = *tai_ns >= s->expires_tai_ns;
+	bool expired = *tai_ns >= s->expires_tai_ns, holds = !expired && !s->ended;
 
-	if (likely(!expired && !s->ended && !stepped(s, tai_ns)))
+	if (likely(holds))
+		holds = !stepped(s, tai_ns);
+	if (likely(holds))
 		return NONE;
 	/* Only a step back could revive the state, and a daemon that makes one may
 	 * go on to steer the clock badly.

@@ -30,8 +30,12 @@ __noinline int set_filter_bit(context_t *ctx, __u32 body, __u32 offset, __u32 le
 {
 	__u32 index = bit / 8 - offset;
 	__u8 byte, mask = 1 << bit % 8;
+	long error;
 
-	if (index >= length || load_bytes(ctx, body + index, &byte, 1) || byte & mask)
+	if (index >= length)
+		return 0;
+	error = load_bytes(ctx, body + index, &byte, 1);
+	if (error || byte & mask)
 		return 0;
 	byte |= mask;
 	store_bytes(ctx, body + index, &byte, 1);

@@ -66,13 +66,15 @@ static __always_inline enum finding skip_extension_headers(struct bpf_dynptr *by
 {
 	for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
 		struct extension_header header;
+		long error;
 
 		if (next == IPPROTO_UDP)
 			return IS_UDP;
 		if (next != IPPROTO_HOPOPTS && next != IPPROTO_DSTOPTS && next != IPPROTO_ROUTING &&
 		    next != IPPROTO_FRAGMENT)
 			return IS_OTHER;
-		if (bpf_dynptr_read(&header, sizeof(header), bytes, *offset, 0))
+		error = bpf_dynptr_read(&header, sizeof(header), bytes, *offset, 0);
+		if (error)
 			return IS_HIDDEN;
 		if (next == IPPROTO_FRAGMENT && header.fragment_offset & bpf_htons(FRAGMENT_OFFSET_MASK))
 			return IS_OTHER;
@@ -88,8 +90,9 @@ static __always_inline enum finding find_udp(struct bpf_dynptr *bytes, struct de
 {
 	struct ipv6hdr ip6;
 	struct iphdr ip4;
+	long error = bpf_dynptr_read(&ip4, sizeof(ip4), bytes, 0, 0);
 
-	if (bpf_dynptr_read(&ip4, sizeof(ip4), bytes, 0, 0))
+	if (error)
 		return IS_OTHER;
 	d->ipv6 = ip4.version == 6;
 	if (!d->ipv6) {
@@ -98,7 +101,8 @@ static __always_inline enum finding find_udp(struct bpf_dynptr *bytes, struct de
 		d->udp_offset = 4 * ip4.ihl;
 		return ip4.protocol == IPPROTO_UDP ? IS_UDP : IS_OTHER;
 	}
-	if (bpf_dynptr_read(&ip6, sizeof(ip6), bytes, 0, 0))
+	error = bpf_dynptr_read(&ip6, sizeof(ip6), bytes, 0, 0);
+	if (error)
 		return IS_OTHER;
 	__builtin_memcpy(&d->source, &ip6.saddr, sizeof(d->source));
 	__builtin_memcpy(&d->destination, &ip6.daddr, sizeof(d->destination));
@@ -121,10 +125,13 @@ static __always_inline bool read_wrapped(const struct policy *policy, struct bpf
 {
 	struct ptp_start message = { .type = 0 };
 	struct wrapped wrapped = { .offset = 0 };
+	long error = bpf_dynptr_read(&message, ptp_start_length(length), bytes, at, 0);
+	enum reason why;
 
-	if (bpf_dynptr_read(&message, ptp_start_length(length), bytes, at, 0))
+	if (error)
 		return true; /* a fragment that hides it */
-	if (unwrap(policy, &message, length, &wrapped))
+	why = unwrap(policy, &message, length, &wrapped);
+	if (why)
 		return false;
 	*flags = wrapped.flags;
 	return true;
@@ -141,15 +148,21 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 	__u8 flags = MODE_CONTROL;
 	__u32 payload;
 	__u64 tai_ns;
-	bool over_ptp, judged;
+	bool over_ptp, judged, has_ntp = true;
+	long error;
 	enum reason refusal;
 
-	if (!policy || !(policy->restricts || policy->drop_control) || bpf_dynptr_from_skb(ctx->skb, 0, &bytes))
+	if (!policy || !(policy->restricts || policy->drop_control))
+		return NF_ACCEPT;
+	error = bpf_dynptr_from_skb(ctx->skb, 0, &bytes);
+	if (error)
 		return NF_ACCEPT;
 	finding = find_udp(&bytes, &d);
 	if (finding == IS_OTHER)
 		return NF_ACCEPT;
-	if (finding == IS_UDP && bpf_dynptr_read(&udp, sizeof(udp), &bytes, d.udp_offset, 0))
+	if (finding == IS_UDP)
+		error = bpf_dynptr_read(&udp, sizeof(udp), &bytes, d.udp_offset, 0);
+	if (error)
 		return NF_ACCEPT;
 	over_ptp = is_ptp_port(policy, udp.dest);
 	if (!over_ptp && (policy->own_socket || (finding == IS_UDP && udp.dest != policy->port)))
@@ -158,13 +171,17 @@ int xdpntp_filter(struct bpf_nf_ctx *ctx)
 		return NF_ACCEPT;
 	/* A packet that hides its payload, as in a later fragment, is taken for the worst. */
 	payload = d.udp_offset + sizeof(udp);
-	if (over_ptp && !read_wrapped(policy, &bytes, payload, bpf_ntohs(udp.len) - sizeof(udp), &flags))
+	if (over_ptp)
+		has_ntp = read_wrapped(policy, &bytes, payload, bpf_ntohs(udp.len) - sizeof(udp), &flags);
+	else if (finding == IS_UDP)
+		error = bpf_dynptr_read(&flags, sizeof(flags), &bytes, payload, 0);
+	if (!has_ntp)
 		return NF_ACCEPT;
-	if (!over_ptp && (finding == IS_HIDDEN || bpf_dynptr_read(&flags, sizeof(flags), &bytes, payload, 0)))
+	if (error)
 		flags = MODE_CONTROL;
 
 	tai_ns = bpf_ktime_get_tai_ns();
-	judged = take_receipt(&d.source, flags << 16 | udp.source, tai_ns);
+	judged = take_receipt(&d.source, receipt_sender(flags, udp.source), tai_ns);
 	if (judged)
 		return NF_ACCEPT;
 	d.source_port = udp.source;

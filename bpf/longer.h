@@ -33,9 +33,12 @@ struct ids_request {
 static __always_inline __u32 read_ids_request(context_t *ctx, __u32 at, __u32 end, struct ids_request *r)
 {
 	__u32 length;
+	long error;
 
-	if (at + sizeof(*r) > end || load_bytes(ctx, at, r, sizeof(*r)) ||
-	    r->field.kind != bpf_htons(FIELD_IDS_REQUEST))
+	if (at + sizeof(*r) > end)
+		return 0;
+	error = load_bytes(ctx, at, r, sizeof(*r));
+	if (error || r->field.kind != bpf_htons(FIELD_IDS_REQUEST))
 		return 0;
 	length = bpf_ntohs(r->field.length);
 	if (length < sizeof(*r) || length % 4 || at + length > end ||
@@ -49,11 +52,13 @@ __noinline int has_common_fields(context_t *ctx, __u32 at, __u32 end)
 {
 	struct ids_request ids;
 	struct field padding;
+	long error;
 
 	at += read_ids_request(ctx, at, end, &ids);
 	if (at == end)
 		return true;
-	return !load_bytes(ctx, at, &padding, sizeof(padding)) && padding.kind == bpf_htons(FIELD_PADDING) &&
+	error = load_bytes(ctx, at, &padding, sizeof(padding));
+	return !error && padding.kind == bpf_htons(FIELD_PADDING) &&
 	       bpf_ntohs(padding.length) == end - at && (end - at) % 4 == 0;
 }
 
@@ -85,12 +90,14 @@ __noinline int find_authenticator(context_t *ctx, const struct policy *policy, _
 		__u32 digest[4];
 	} mac;
 	struct field field;
+	long error;
 	void *ids;
 
 	if (!policy)
 		return EXTENDED;
 	for (int i = 0; i < MAX_FIELDS && version == 4 && at + MAX_MAC_LEN < end; i++) {
-		if (load_bytes(ctx, at, &field, sizeof(field)))
+		error = load_bytes(ctx, at, &field, sizeof(field));
+		if (error)
 			return EXTENDED;
 		if (field.kind == bpf_htons(FIELD_NTS_AUTHENTICATOR))
 			return policy->nts ? AUTHENTICATED : EXTENDED;
@@ -100,7 +107,10 @@ __noinline int find_authenticator(context_t *ctx, const struct policy *policy, _
 	}
 	if (at == end)
 		return ONLY_FIELDS;
-	if (at + sizeof(mac) > end || load_bytes(ctx, at, &mac, sizeof(mac)))
+	if (at + sizeof(mac) > end)
+		return EXTENDED;
+	error = load_bytes(ctx, at, &mac, sizeof(mac));
+	if (error)
 		return EXTENDED;
 	/* MS-SNTP has an account's number for a key ID, and zeros for a digest. */
 	if (!(mac.digest[0] | mac.digest[1] | mac.digest[2] | mac.digest[3]))
@@ -138,8 +148,9 @@ static __always_inline enum reason classify_longer(context_t *ctx, struct packet
 __noinline int find_wrapped(context_t *ctx, const struct policy *policy, __u32 at, __u32 length, struct wrapped *found)
 {
 	struct ptp_start message = { .type = 0 };
+	long error = load_bytes(ctx, at, &message, ptp_start_length(length));
 
-	if (load_bytes(ctx, at, &message, ptp_start_length(length)))
+	if (error)
 		return NOT_NTP;
 	return unwrap(policy, &message, length, found);
 }

@@ -21,8 +21,12 @@ struct monotonic_field {
 __noinline int has_only_monotonic_field(context_t *ctx, __u32 at, __u32 end)
 {
 	struct monotonic_field field;
+	long error;
 
-	if (at + sizeof(field) != end || load_bytes(ctx, at, &field, sizeof(field)))
+	if (at + sizeof(field) != end)
+		return false;
+	error = load_bytes(ctx, at, &field, sizeof(field));
+	if (error)
 		return false;
 	return field.kind == bpf_htons(FIELD_MONOTONIC) && field.length == bpf_htons(sizeof(field)) &&
 	       field.magic == bpf_htonl(MONOTONIC_MAGIC);

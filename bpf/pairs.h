@@ -123,6 +123,14 @@ static __always_inline __u64 count_tag(const struct pair_set *set, __u64 tag)
 	return count;
 }
 
+/* It too has no branch. */
+static __always_inline __u64 magnitude(__s64 value)
+{
+	__s64 sign = value >> 63;
+
+	return (value ^ sign) - sign;
+}
+
 /* Puts a pair in a free way of its set, or else in the oldest, if that is at least
  * so many 2^-30 s old. It fails if the key is in use.
  */
@@ -130,7 +138,7 @@ __noinline int place_pair(__u64 key, __u64 delay, __u64 least_age)
 {
 	struct place at = key % 2 ? scattered_place(key) : near_place(key);
 	struct pair_set *set = at.set;
-	__u64 tag = at.tag, oldest = 0, word = 0, *way = NULL;
+	__u64 tag = at.tag, oldest = 0, word = 0, replaced, *way = NULL;
 
 	if (!set || count_tag(set, tag))
 		return false;
@@ -144,14 +152,17 @@ __noinline int place_pair(__u64 key, __u64 delay, __u64 least_age)
 			break;
 		}
 		/* Another CPU's pair may be a lap newer than ours. */
-		age = ((apart ^ apart >> 63) - (apart >> 63)) << (tables.pair_set_bits + PAIR_FINE_BITS);
+		age = magnitude(apart) << (tables.pair_set_bits + PAIR_FINE_BITS);
 		if (age >= least_age && age >= oldest) {
 			way = &set->ways[i];
 			word = found;
 			oldest = age;
 		}
 	}
-	if (!way || __sync_val_compare_and_swap(way, word, tag | delay) != word)
+	if (!way)
+		return false;
+	replaced = __sync_val_compare_and_swap(way, word, tag | delay);
+	if (replaced != word)
 		return false;
 	/* Two writers of one tag can both get here, and at least one sees the other. */
 	if (likely(count_tag(set, tag) <= 1))
@@ -160,14 +171,16 @@ __noinline int place_pair(__u64 key, __u64 delay, __u64 least_age)
 	return false;
 }
 
-/* Saves a pair. Returns how many 2^-30 s later its receive time has had to be, or -1. */
+#define NOT_SAVED (-1)
+
+/* Saves a pair. Returns how many 2^-30 s later its receive time has had to be, or NOT_SAVED. */
 __noinline int save_pair(__u64 receive, __u64 transmit)
 {
 	__u64 key = receive >> MARK_BITS;
 	__s64 delay = (__s64)(transmit - receive) >> MARK_BITS;
 
 	if (delay > (__s64)PAIR_DELAY_MASK)
-		return -1;
+		return NOT_SAVED;
 	/* The first choices look for a pair that nobody will miss. */
 	for (int choice = 0; choice < 2 * PAIR_CHOICES; choice++) {
 		__u64 least_age = choice < PAIR_CHOICES - 1 ? (__u64)ABANDONED_PAIR_S << 30 : 1;
@@ -177,5 +190,5 @@ __noinline int save_pair(__u64 receive, __u64 transmit)
 		if (placed)
 			return moved;
 	}
-	return -1;
+	return NOT_SAVED;
 }

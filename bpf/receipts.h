@@ -13,15 +13,20 @@
 #define RECEIPT_LOW_MASK ((1ULL << RECEIPT_BITS) - 1)
 #define RECEIPT_COUNT_MASK (RECEIPT_EXCESS - 1)
 
+/* What a receipt names beside the address: the sender's port, and the payload's first byte. */
+static __always_inline __u64 receipt_sender(__u8 flags, __be16 port)
+{
+	return flags << 16 | port;
+}
+
 /* In a sender: the receipt is for the relay at the tc hook, and has XDP's verdict in place of the first byte. */
 #define FOR_RELAY (1ULL << 63)
 
 static __always_inline __u64 relay_sender(const struct packet *p, __u8 handover_flags)
 {
-	return FOR_RELAY | (handover_flags & (HANDOVER_EXCESS | HANDOVER_KISS)) << 16 | p->udp->source;
+	return FOR_RELAY | receipt_sender(handover_flags & (HANDOVER_EXCESS | HANDOVER_KISS), p->udp->source);
 }
 
-/* sender is its port, in network order, and above that the payload's first byte. */
 static __always_inline __u64 hash_receipt(const struct address *source, __u64 sender, __u64 tick)
 {
 	__u64 hash = (hash_client(source) + (tick << 24 | sender)) * GOLDEN_RATIO;
@@ -59,11 +64,12 @@ __noinline int take_receipt(const struct address *source, __u64 sender, __u64 ta
 
 		/* XDP may be adding to it from another CPU. */
 		for (int attempt = 0; attempt < 4; attempt++) {
-			__u64 seen = READ_ONCE(*word);
+			__u64 seen = READ_ONCE(*word), replaced;
 
 			if ((seen ^ hash) >> RECEIPT_BITS || !(seen & RECEIPT_COUNT_MASK))
 				break;
-			if (__sync_val_compare_and_swap(word, seen, seen - 1) == seen)
+			replaced = __sync_val_compare_and_swap(word, seen, seen - 1);
+			if (replaced == seen)
 				return true;
 		}
 	}

@@ -69,7 +69,7 @@ static __always_inline struct times interleaved_times(const struct exchange *x, 
 {
 	struct times t = { .receive = now | MARK_RECEIVE };
 	__u64 previous = 0, sending_ns = x->sending_ns;
-	int moved = -1;
+	int moved = NOT_SAVED;
 
 	/* The table is seldom in the cache, so the clock is read after both sets have come. */
 	fetch_pair(now);

@@ -55,8 +55,12 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 		struct address source = source_of(p);
 		enum verdict verdict;
 
-		if (unlikely(p->policy->stacked) && take_receipt(&source, p->flags << 16 | p->udp->source, x->sending_ns))
-			return NONE;
+		if (unlikely(p->policy->stacked)) {
+			bool judged_below = take_receipt(&source, receipt_sender(p->flags, p->udp->source), x->sending_ns);
+
+			if (judged_below)
+				return NONE;
+		}
 		verdict = admit(p->policy, &source, x->hash, x->sending_ns);
 		if (unlikely(verdict != LET_IN)) {
 			x->kiss = verdict == SEND_KISS;
@@ -88,7 +92,7 @@ static __always_inline int pass_judged(const struct packet *p, const struct exch
 
 	if (x->kiss) /* which only a request that we answer can get */
 		return drop(RATE_LIMITED);
-	issue_receipt(&source, p->flags << 16 | p->udp->source, x->sending_ns, x->excess);
+	issue_receipt(&source, receipt_sender(p->flags, p->udp->source), x->sending_ns, x->excess);
 	if (is_our_failing(why))
 		note_miss(&source, NULL, x->sending_ns, why, 0);
 	return pass(why);

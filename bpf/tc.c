@@ -29,14 +29,17 @@ static __always_inline int send_to_worker(context_t *ctx, const struct packet *p
 	void *ring = array_at(&rings, queue_of(ctx));
 	__u64 copied = MAX_READ_LEN - p->added, length = frame_length(ctx);
 	__be16 udp_length = p->udp->len;
+	long error = 0;
 
 	if (!ring)
 		return WORKER_ABSENT;
-	if (length > copied &&
-	    load_bytes(ctx, copied, (void *)p->eth + MAX_READ_LEN, copy_length(length - copied, MAX_HANDOVER_LEN)))
+	if (length > copied)
+		error = load_bytes(ctx, copied, (void *)p->eth + MAX_READ_LEN, copy_length(length - copied, MAX_HANDOVER_LEN));
+	if (error)
 		return WORKER_ABSENT;
 	write_handover(p, received_ns, flags);
-	if (!bpf_ringbuf_output(ring, p->eth, copy_length(length + p->added, COPY_ROOM), 0))
+	error = bpf_ringbuf_output(ring, p->eth, copy_length(length + p->added, COPY_ROOM), 0);
+	if (!error)
 		return REDIRECTED;
 	p->udp->len = udp_length;
 	return WORKER_BEHIND;
@@ -94,13 +97,17 @@ static __always_inline int send_reply(context_t *ctx, const struct packet *p)
 {
 	void *copy = p->eth;
 	__u16 finished = p->udp->check, unfinished = pseudo_header_sum(p);
+	long error;
 
 	p->udp->check = unfinished;
 	if (!on_tunnel && ctx->vlan_present)
 		move_macs(copy + sizeof(struct vlan_tag), copy);
-	if (store_bytes(ctx, 0, copy + p->added, written_length(p)) ||
-	    bpf_l4_csum_replace(ctx, offset_of(p, &p->udp->check), (__u16)~unfinished, (__u16)~finished,
-				sizeof(finished) | BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE))
+	error = store_bytes(ctx, 0, copy + p->added, written_length(p));
+	if (error)
+		return TC_ACT_SHOT;
+	error = bpf_l4_csum_replace(ctx, offset_of(p, &p->udp->check), (__u16)~unfinished, (__u16)~finished,
+				    sizeof(finished) | BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE);
+	if (error)
 		return TC_ACT_SHOT;
 	return bpf_redirect(ctx->ifindex, 0);
 }
@@ -143,8 +150,12 @@ static __always_inline __be16 parse_copy(context_t *ctx, struct packet *p)
 	__u64 length = copy_length(frame_length(ctx), MAX_READ_LEN - added);
 	void *copy = array_at(&frame_copy, 0);
 	__be16 protocol;
+	long error;
 
-	if (is_tcp(ctx) || !copy || load_bytes(ctx, 0, copy + added, length))
+	if (is_tcp(ctx) || !copy)
+		return 0;
+	error = load_bytes(ctx, 0, copy + added, length);
+	if (error)
 		return 0;
 	complete_header(ctx, copy);
 	protocol = parse_ethernet(p, copy, copy + added + length);
@@ -167,12 +178,15 @@ __noinline int judge_batch(context_t *ctx, const struct policy *policy, const st
 
 	for (__u32 i = 0; d && i <= MAX_SEGMENTS; i++) {
 		__u8 flags;
+		long ended = load_bytes(ctx, d->udp_offset + sizeof(struct udphdr) + i * ctx->gso_size, &flags, sizeof(flags));
+		enum reason refusal;
 
-		if (load_bytes(ctx, d->udp_offset + sizeof(struct udphdr) + i * ctx->gso_size, &flags, sizeof(flags)))
+		if (ended)
 			return true;
-		if (judge_delivery(policy, d, flags, tai_ns))
+		refusal = judge_delivery(policy, d, flags, tai_ns);
+		if (refusal)
 			return false;
-		issue_receipt(&d->source, flags << 16 | d->source_port, tai_ns, false);
+		issue_receipt(&d->source, receipt_sender(flags, d->source_port), tai_ns, false);
 	}
 	return false;
 }
@@ -208,12 +222,14 @@ __noinline int serve_single(context_t *ctx)
 {
 	struct packet p;
 	__be16 protocol = parse_copy(ctx, &p);
+	enum xdp_action action;
 
 	if (!protocol)
 		return leave_to_host(NOT_NTP);
 	if (was_decrypted(ctx))
 		return leave_to_host(IP_EXTRAS);
-	return act(ctx, &p, serve(ctx, &p, protocol, true));
+	action = serve(ctx, &p, protocol, true);
+	return act(ctx, &p, action);
 }
 
 SEC("tc")
@@ -233,8 +249,11 @@ static __always_inline bool take_relay_receipt(struct packet *p)
 
 #pragma unroll
 	for (unsigned int i = 0; i < sizeof(verdicts); i++) {
+		bool taken;
+
 		p->verdict = verdicts[i];
-		if (take_receipt(&source, relay_sender(p, p->verdict), tai_ns))
+		taken = take_receipt(&source, relay_sender(p, p->verdict), tai_ns);
+		if (taken)
 			return true;
 	}
 	return false;
@@ -248,6 +267,7 @@ int ntp_relay(struct __sk_buff *ctx)
 {
 	struct packet p;
 	__be16 protocol = parse_copy(ctx, &p);
+	enum xdp_action action;
 	enum reason why;
 
 	if (!protocol || ctx->gso_size)
@@ -258,5 +278,6 @@ int ntp_relay(struct __sk_buff *ctx)
 	p.relayed = take_relay_receipt(&p);
 	if (!p.relayed)
 		return TC_ACT_UNSPEC;
-	return act(ctx, &p, serve(ctx, &p, protocol, true));
+	action = serve(ctx, &p, protocol, true);
+	return act(ctx, &p, action);
 }

@@ -21,6 +21,7 @@ const volatile bool in_generic_mode;
 static __always_inline int send_to_worker(context_t *ctx, const struct packet *p, __u64 received_ns, __u8 flags)
 {
 	const struct queue *q = array_at(&queues, queue_of(ctx));
+	long action;
 
 	if (q && READ_ONCE(q->relayed)) {
 		struct address source = source_of(p);
@@ -28,7 +29,8 @@ static __always_inline int send_to_worker(context_t *ctx, const struct packet *p
 		issue_receipt(&source, relay_sender(p, flags), received_ns, false);
 		return RELAYED;
 	}
-	if (bpf_redirect_map(&sockets, queue_of(ctx), XDP_PASS) != XDP_REDIRECT)
+	action = bpf_redirect_map(&sockets, queue_of(ctx), XDP_PASS);
+	if (action != XDP_REDIRECT)
 		return WORKER_ABSENT;
 	write_handover(p, received_ns, flags);
 	return REDIRECTED;
@@ -80,10 +82,14 @@ static __always_inline int serve_copy(context_t *ctx, const bool reads_nic)
 	int action;
 	long error;
 
-	if (!copy || load_bytes(ctx, 0, copy, length))
+	if (!copy)
+		return pass(NOT_NTP);
+	error = load_bytes(ctx, 0, copy, length);
+	if (error)
 		return pass(NOT_NTP);
 	protocol = parse_ethernet(&p, copy, copy + length);
-	action = serve(ctx, &p, skip_vlan_tags(&p, protocol), reads_nic);
+	protocol = skip_vlan_tags(&p, protocol);
+	action = serve(ctx, &p, protocol, reads_nic);
 	if (action != XDP_TX && action != XDP_REDIRECT)
 		return action;
 	error = store_bytes(ctx, 0, copy, written_length(&p));
@@ -128,7 +134,8 @@ static __always_inline int serve_frame(context_t *ctx, const bool reads_nic)
 	p.plain = false;
 	if (is_scattered(ctx))
 		return serve_copy(ctx, reads_nic);
-	return serve_in_place(ctx, &p, skip_vlan_tags(&p, protocol), reads_nic);
+	protocol = skip_vlan_tags(&p, protocol);
+	return serve_in_place(ctx, &p, protocol, reads_nic);
 }
 
 SEC("xdp.frags")
