@@ -178,7 +178,8 @@ func (p *plan) attach() (err error) {
 	if p.existing != nil {
 		return nil
 	}
-	if err := p.prepare(); err != nil {
+	err = p.prepare()
+	if err != nil {
 		return err
 	}
 	p.commitPolicy()
@@ -236,6 +237,7 @@ func (p *plan) replace() error {
 	if err != nil {
 		return err
 	}
+	_ = a.Maps.DropOldRules() // else the next policy does
 	a.relocate(p.iface, p.options.Mode)
 	return nil
 }

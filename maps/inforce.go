@@ -9,7 +9,6 @@ import (
 	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
-	"xdpntp/maps/internal/rules"
 )
 
 func (s *Set) currentPolicy() *bpf.Policy {
@@ -73,14 +72,16 @@ func (s *Set) Allows(source netip.Addr) (allowed, ok bool) {
 		return false, false
 	}
 	defer table.Close()
-	err = withCells(table, func(cells rules.Cells) {
-		if s.layout == 2 {
-			allowed = cells.HeapAllows(p.RuleLevels, p.AllowFirst != 0, source)
-		} else {
-			allowed = cells.Allows(bpf.AccessRules, source)
-		}
-	})
-	return allowed, err == nil
+	var view mappings
+	defer view.unmap()
+	cells, err := mapCells(&view, table)
+	switch {
+	case err != nil:
+		return false, false
+	case s.layout == 2:
+		return cells.HeapAllows(p.RuleLevels, p.AllowFirst != 0, source), true
+	}
+	return cells.Allows(bpf.AccessRules, source), true
 }
 
 // OwnedBy reports whether the policy has an Owner. known is false if it has none at all.

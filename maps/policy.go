@@ -8,8 +8,10 @@ import (
 	"math/bits"
 	"net"
 	"net/netip"
+	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cilium/ebpf"
 
@@ -73,10 +75,11 @@ type Policy struct {
 type Gate struct {
 	policy    bpf.Policy
 	port      uint16
-	rules     rules.Cells
 	keyIDs    []uint32
 	addresses []netip.Prefix
-	// table is the rules as a BPF map, once any interface has needed that. All of them share it.
+	// table is the rules as a BPF map, once any interface has needed that. All of them share it, and
+	// rules is a view of it from then on. Both last until the gate is garbage.
+	rules atomic.Pointer[rules.Cells]
 	mu    sync.Mutex
 	table *ebpf.Map
 }
@@ -94,8 +97,9 @@ func (p *Policy) Compile() *Gate {
 	}}
 	c := &g.policy
 	c.SomeAddresses, c.Owner = flag[uint8](len(p.Addresses) > 0 && !coversAll(p.Addresses)), digestOf(p.Owner)
-	g.rules = rules.Compile(p.Allow, p.Deny, p.ControlAllow)
-	copy(c.TopRules[:], g.rules)
+	cells := rules.Compile(p.Allow, p.Deny, p.ControlAllow)
+	g.rules.Store(&cells)
+	copy(c.TopRules[:], cells)
 	c.RuleLevels = flag[uint8](len(p.Allow)+len(p.Deny) > 0)
 	limit.SetRate(c, p.RateLimit, p.RateBurst, p.RateLeak, p.RateKiss)
 	limit.SetLeakLimit(c, p.LeakLimit)
@@ -145,7 +149,9 @@ func (g *Gate) Names(address netip.Addr) bool {
 
 // Allows reports whether the access rules let an address in.
 func (g *Gate) Allows(source netip.Addr) bool {
-	return g.policy.RuleLevels == 0 || g.rules.Allows(bpf.AccessRules, source)
+	allowed := g.policy.RuleLevels == 0 || g.rules.Load().Allows(bpf.AccessRules, source)
+	runtime.KeepAlive(g)
+	return allowed
 }
 
 // Rule returns the prefix that decides for an address, which is not valid if there is none, and the verdict.

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -56,9 +57,13 @@ var innerSpecs = sync.OnceValues(func() (map[string]*ebpf.MapSpec, error) {
 	return map[string]*ebpf.MapSpec{bpf.RulesMap: spec.Maps[bpf.RulesMap].InnerMap, bpf.KeyIDsMap: spec.Maps[bpf.KeyIDsMap].InnerMap}, nil
 })
 
+func (p *policyMaps) spareSlot() uint32 {
+	return (uint32(atomic.LoadUint64(&p.policies.Current)) + 1) % bpf.PolicyTurns
+}
+
 // stage fills the slot that is not current, and returns it.
 func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
-	slot = (uint32(atomic.LoadUint64(&p.policies.Current)) + 1) % bpf.PolicyTurns
+	slot = p.spareSlot()
 	specs, err := innerSpecs()
 	if err != nil {
 		return 0, err
@@ -76,9 +81,7 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 	}
 	defer keys.Close()
 
-	// A write to a map of maps returns once the packets that were in the program
-	// have left it. So after this one, which no packet reads, the slot is unused.
-	err = p.raw[bpf.KeyIDsMap].Put(bpf.IdlePolicy, keys)
+	err = p.awaitPackets()
 	if err != nil {
 		return 0, fmt.Errorf("storing the policy: %w", err)
 	}
@@ -90,8 +93,22 @@ func (p *policyMaps) stage(g *Gate) (slot uint32, err error) {
 	return slot, nil
 }
 
-// commit makes a slot current. The other keeps its tables until it is filled
-// again, so that a packet which is using it can finish.
+// awaitPackets returns once the packets that were in the program have left it. A write to
+// a map of maps does that, and no packet reads this one's place.
+func (p *policyMaps) awaitPackets() error {
+	specs, err := innerSpecs()
+	if err != nil {
+		return err
+	}
+	empty, err := ebpf.NewMap(specs[bpf.KeyIDsMap])
+	if err != nil {
+		return err
+	}
+	defer empty.Close()
+	return p.raw[bpf.KeyIDsMap].Put(bpf.IdlePolicy, empty)
+}
+
+// commit makes a slot current. The other keeps its tables, so that a packet which is using it can finish.
 func (p *policyMaps) commit(slot uint32) { atomic.StoreUint64(&p.policies.Current, uint64(slot)) }
 
 // ruleTable returns the gate's rules as a map, which the caller closes.
@@ -101,37 +118,30 @@ func (g *Gate) ruleTable(spec *ebpf.MapSpec) (*ebpf.Map, error) {
 	if g.table != nil {
 		return g.table.Clone()
 	}
-	spec.MaxEntries = uint32(max(len(g.rules), 1))
+	compiled := *g.rules.Load()
+	spec.MaxEntries = uint32(len(compiled))
 	table, err := ebpf.NewMap(spec)
 	if err != nil {
 		return nil, err
 	}
-	err = withCells(table, func(cells rules.Cells) { copy(cells, g.rules) })
+	var view mappings
+	cells, err := mapCells(&view, table)
 	if err != nil {
 		table.Close()
 		return nil, err
 	}
+	copy(cells, compiled)
 	g.table = table
+	g.rules.Store(&cells)
+	runtime.AddCleanup(g, func(table *ebpf.Map) {
+		view.unmap()
+		table.Close()
+	}, table)
 	return table.Clone()
 }
 
-func withCells(table *ebpf.Map, use func(rules.Cells)) error {
-	var views mappings
-	defer views.unmap()
-	cells, err := mapArray[bpf.Boundary](&views, map[string]*ebpf.Map{bpf.RulesMap: table}, bpf.RulesMap)
-	if err == nil {
-		use(cells)
-	}
-	return err
-}
-
-// Release lets the kernel free the gate's rules once no program uses them, and not at some later
-// garbage collection. The gate can still be used.
-func (g *Gate) Release() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.table.Close()
-	g.table = nil
+func mapCells(view *mappings, table *ebpf.Map) (rules.Cells, error) {
+	return mapArray[bpf.Boundary](view, map[string]*ebpf.Map{bpf.RulesMap: table}, bpf.RulesMap)
 }
 
 func keyTable(spec *ebpf.MapSpec, g *Gate) (*ebpf.Map, error) {
@@ -167,6 +177,21 @@ func (s *Set) StagePolicy(g *Gate) (commit func(), err error) {
 		s.Loaded(g)
 		s.misses.Forget()
 	}, nil
+}
+
+// DropOldRules frees those of the policy before the current one, which otherwise stay until the next is staged.
+func (s *Set) DropOldRules() error {
+	if s.policy == nil {
+		return errLayoutOne
+	}
+	err := s.policy.awaitPackets()
+	if err == nil {
+		err = s.policy.raw[bpf.RulesMap].Delete(s.policy.spareSlot())
+	}
+	if errors.Is(err, ebpf.ErrKeyNotExist) {
+		return nil
+	}
+	return err
 }
 
 // NoteStacked says, before StagePolicy, that the interface gets its frames from

@@ -168,9 +168,6 @@ func (d *daemon) apply(ctx context.Context, next *plan) error {
 		}
 		changes = append(changes, c)
 	}
-	if d.gate != nil {
-		d.gate.Release()
-	}
 	d.mu.Lock()
 	d.config, d.gate = next.config, next.gate
 	d.mu.Unlock()

@@ -52,10 +52,13 @@ func (f *filter) reload(_ context.Context, next *plan) (change, error) {
 		return change{settle: f.attach}, nil
 	}
 	commit, err := f.attached.Maps.StagePolicy(next.gate)
-	return change{commit: func() {
-		commit()
-		f.follow(hostChanged)
-	}}, err
+	return change{
+		commit: func() {
+			commit()
+			f.follow(hostChanged)
+		},
+		settle: func() { _ = f.attached.Maps.DropOldRules() }, // else the next reload does
+	}, err
 }
 
 // follow keeps the filter to what comes by the interfaces that are served.

@@ -56,7 +56,10 @@ type served struct {
 }
 
 func (x *interfaces) start(context.Context) error {
-	x.persistent, x.detached, x.problems, x.retries = make(map[string]bool), make(map[int]bool), make(map[string]string), make(map[int]*retry)
+	x.persistent = make(map[string]bool)
+	x.detached = make(map[int]bool)
+	x.problems = make(map[string]string)
+	x.retries = make(map[int]*retry)
 	err := x.attachFirst()
 	if err != nil {
 		return err
@@ -93,7 +96,13 @@ func (x *interfaces) reload(_ context.Context, next *plan) (change, error) {
 		commitPolicy()
 		x.serveAddresses(next.gate)
 	}
-	return change{commit: commit, settle: x.forgetProblems}, nil
+	settle := func() {
+		x.forgetProblems()
+		for _, a := range attachments {
+			_ = a.Maps.DropOldRules() // else the next reload does
+		}
+	}
+	return change{commit: commit, settle: settle}, nil
 }
 
 // forgetProblems has everything be tried, and logged, again.

@@ -7,10 +7,11 @@ import (
 	"xdpntp/test/lab"
 )
 
-// memory measures what a long list of rules adds to the most that the process and its maps ever take, over two reloads.
+// memory measures what a long list of rules adds to the most that the process ever takes, over two reloads.
+// That includes the kernel's tables of rules, which the process has mapped.
 func (b *bench) memory() {
 	const rules = 500_000
-	peak := func(list string) (resident, maps int64) {
+	peak := func(list string) int64 {
 		w := b.Wire()
 		lab.Connect(w.Server, w.Client, 1, 1)
 		w.Server.Reference() // so that there is a filter too
@@ -20,20 +21,16 @@ func (b *bench) memory() {
 			p.Signal(syscall.SIGHUP)
 			p.WaitForCount("msg=reloaded", reloads)
 		}
-		_, maps = p.Memory()
-		return p.PeakResident(), maps
+		return p.PeakResident()
 	}
-	residentWithout, mapsWithout := peak(b.blocklist(1, 4))
+	without := peak(b.blocklist(1, 4))
 	var lines []string
 	for _, family := range []struct {
 		name   string
 		length int
 	}{{"IPv4", 4}, {"IPv6", 16}} {
-		// While a reload makes its table, the kernel still has the last two.
-		const tables = 3
-		resident, maps := peak(b.blocklist(rules, family.length))
-		inProcess, inKernel := (resident-residentWithout)/rules, tables*(maps-mapsWithout)/rules
-		lines = append(lines, fmt.Sprintf("%s\t%d\t%d\t%d", family.name, inProcess, inKernel, inProcess+inKernel))
+		added := peak(b.blocklist(rules, family.length)) - without
+		lines = append(lines, fmt.Sprintf("%s\t%d", family.name, added/rules))
 	}
-	table(fmt.Sprintf("Bytes a rule at the peak, with %d single addresses denied, on two interfaces, over two reloads", rules), "family\tin the process\tin the kernel\tin all", lines)
+	table(fmt.Sprintf("Bytes a rule at the peak, with %d single addresses denied, on two interfaces, over two reloads", rules), "family\tbytes", lines)
 }

@@ -1,10 +1,15 @@
 package xdp_test
 
 import (
+	"fmt"
 	"net/netip"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
 
 	"xdpntp/internal/bpf"
 	"xdpntp/maps"
@@ -23,6 +28,7 @@ func (r *rig) change(gate *maps.Gate) {
 	commit, err := r.StagePolicy(gate)
 	r.must(err)
 	commit()
+	r.must(r.DropOldRules())
 }
 
 // manyPrefixes are too many for the policy itself to hold, and cover no client of these tests.
@@ -62,6 +68,45 @@ func TestAPolicyChangesWhole(t *testing.T) {
 	}
 	done.Store(true)
 	asker.Wait()
+}
+
+// tablesOfRules counts the kernel's maps that have the size of a table for so many single IPv6 addresses.
+func tablesOfRules(rules uint32) (count int) {
+	for id, err := ebpf.MapGetNextID(0); err == nil; id, err = ebpf.MapGetNextID(id) {
+		m, gone := ebpf.NewMapFromID(id)
+		if gone != nil {
+			continue
+		}
+		if m.Type() == ebpf.Array && m.ValueSize() == 16 && m.MaxEntries() > 2*rules && m.MaxEntries() < 3*rules {
+			count++
+		}
+		m.Close()
+	}
+	return count
+}
+
+func TestOnlyTheRulesInForceStayInMemory(t *testing.T) {
+	const rules = 7777 // no other test's list is near that
+	var policy maps.Policy
+	for n := range rules {
+		policy.Deny = append(policy.Deny, netip.MustParsePrefix(fmt.Sprintf("2001:db8:%x::1/128", n)))
+	}
+	r := newRig(t)
+	r.follow(maps.Policy{})
+	var gate *maps.Gate
+	for range 3 {
+		gate = policy.Compile()
+		r.change(gate)
+	}
+	for patience := time.Now().Add(10 * time.Second); tablesOfRules(rules) != 1; time.Sleep(10 * time.Millisecond) {
+		runtime.GC()
+		if time.Now().After(patience) {
+			t.Fatalf("the kernel has %d tables", tablesOfRules(rules))
+		}
+	}
+	if denied := policy.Deny[rules/2].Addr(); gate.Allows(denied) || !gate.Allows(denied.Next()) {
+		t.Error("the gate has lost its rules")
+	}
 }
 
 func TestAStagedPolicyWaitsAndAnIdleProgramPasses(t *testing.T) {

@@ -61,10 +61,11 @@ func sortedRules(allow, deny []netip.Prefix, ipv4 bool) []rule {
 	return rules
 }
 
-// flatten turns one family's nested prefixes into boundaries. others is the verdict where there is no rule.
-func flatten(allow, deny []netip.Prefix, others, ipv4 bool) table {
+// flatten turns one family's nested prefixes into boundaries, which it appends to the empty slice room.
+// others is the verdict where there is no rule.
+func flatten(room Cells, allow, deny []netip.Prefix, others, ipv4 bool) table {
 	rules := sortedRules(allow, deny, ipv4)
-	t := table{ipv4: ipv4, index: index{allowsFirst: others}, boundaries: make([]bpf.Boundary, 0, 2*len(rules))}
+	t := table{ipv4: ipv4, index: index{allowsFirst: others}, boundaries: room}
 	verdict := others
 	from := func(at bpf.Boundary, allow bool) {
 		if allow == verdict {

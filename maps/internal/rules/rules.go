@@ -11,6 +11,7 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"net/netip"
+	"slices"
 	"sort"
 
 	"xdpntp/internal/bpf"
@@ -110,20 +111,22 @@ func (c Cells) Allows(pair int, source netip.Addr) bool {
 // Compile makes the tables. With no allow prefix, everyone is allowed. The longest
 // prefix wins, and of two equal ones deny. Only those in control may send control packets.
 func Compile(allow, deny, control []netip.Prefix) Cells {
-	tables := []table{
-		flatten(allow, deny, len(allow) == 0, true), flatten(allow, deny, len(allow) == 0, false),
-		flatten(control, nil, false, true), flatten(control, nil, false, false),
+	// A long list is laid out where it is flattened. A rule makes up to two boundaries, and one block.
+	const tableCount, cellsPerRule, cellsPerTable = 4, 3, 16
+	cells := make(Cells, tableCount, tableCount*cellsPerTable+cellsPerRule*(len(allow)+len(deny)+len(control)))
+	add := func(number int, allow, deny []netip.Prefix, others, ipv4 bool) {
+		if len(cells)%2 == 1 {
+			cells = append(cells, bpf.Boundary{})
+		}
+		t := flatten(cells[len(cells):], allow, deny, others, ipv4)
+		t.chooseBlocks()
+		cells = t.layOut(cells)
+		cells[number] = t.cell()
 	}
-	size := len(tables)
-	for i := range tables {
-		tables[i].chooseBlocks()
-		size += tables[i].cellCount()
-	}
-	cells := make(Cells, len(tables), size)
-	for i := range tables {
-		cells = tables[i].appendTo(cells)
-		cells[i] = tables[i].cell()
-	}
+	add(bpf.AccessRules, allow, deny, len(allow) == 0, true)
+	add(bpf.AccessRules+1, allow, deny, len(allow) == 0, false)
+	add(bpf.ControlRules, control, nil, false, true)
+	add(bpf.ControlRules+1, control, nil, false, false)
 	return cells
 }
 
@@ -160,30 +163,27 @@ func (t *table) chooseBlocks() {
 
 func (t *table) blockCount() int { return 1<<t.blockCountBits + 2 }
 
-func (t *table) cellCount() int {
-	if t.ipv4 {
-		return t.blockCount() + len(t.boundaries)/ipv4PerCell + 1
-	}
-	return t.blockCount() + len(t.boundaries) + 1
-}
-
-func (t *table) appendTo(cells Cells) Cells {
-	t.firstBlock = uint32(len(cells))
-	start := len(cells) + t.blockCount()
-	cells = cells[:len(cells)+t.cellCount()]
+// layOut returns the cells with the table after them. Its boundaries are already there, one in each cell.
+func (t *table) layOut(cells Cells) Cells {
+	start, count := len(cells), len(t.boundaries)
+	cells = cells[:start+count+t.blockCount()]
+	blocks := cells[start+count:]
 	if !t.ipv4 {
-		start += start % 2
-		copy(cells[start:], t.boundaries)
-		t.fillBlocks(cells[t.firstBlock:], uint32(start))
+		t.firstBlock = uint32(start + count)
+		t.fillBlocks(blocks, uint32(start))
 		return cells
 	}
-	for i, b := range t.boundaries {
-		cell := &cells[start+i/ipv4PerCell]
-		halves := [2]*uint64{&cell.High, &cell.Low}
-		*halves[i/2%2] |= b.High << (i % 2 * 32)
+	t.fillBlocks(blocks, uint32(start*ipv4PerCell))
+	cells = cells[:start]
+	for four := range slices.Chunk(t.boundaries, ipv4PerCell) {
+		var halves [2]uint64
+		for i, b := range four {
+			halves[i/2] |= b.High << (i % 2 * 32)
+		}
+		cells = append(cells, bpf.Boundary{High: halves[0], Low: halves[1]})
 	}
-	t.fillBlocks(cells[t.firstBlock:], uint32(start*ipv4PerCell))
-	return cells
+	t.firstBlock = uint32(len(cells))
+	return append(cells, blocks...)
 }
 
 // fillBlocks goes through the blocks in the order of their addresses. start is the first boundary's number.

@@ -50,11 +50,14 @@ type Responder struct {
 	events [len(bpf.Counters{}.Events)]uint64
 }
 
-// Begin reads the clocks, for the requests or timestamps that have come before now.
+// Begin reads the clocks and the policy, for the requests that have come before now.
 func (r *Responder) Begin() {
 	r.Gate, r.secrets = r.State.Gate(), r.State.Secrets()
 	r.Read(r.State)
 }
+
+// End lets go of the policy, which an idle loop would keep in memory after a reload.
+func (r *Responder) End() { r.Gate = nil }
 
 // Sent says that the replies so far have gone, so that the next gets a new reading of the clock.
 func (r *Responder) Sent() { r.shares = 0 }
@@ -128,6 +131,8 @@ func (r *Responder) admit(e *Exchange) {
 	}
 }
 
+const repliesPerReading = 16
+
 // readClock has a group share one reading. A plain interleaved reply's time only
 // stands in for its stamp, so it may have an earlier group's.
 func (r *Responder) readClock(e *Exchange, punctual bool) {
@@ -136,7 +141,9 @@ func (r *Responder) readClock(e *Exchange, punctual bool) {
 	if r.shares >= 0 && (standsIn || r.fresh) {
 		return
 	}
-	r.sending, r.shares, r.fresh = r.Current(), 15, !standsIn
+	r.sending = r.Current()
+	r.shares = repliesPerReading - 1
+	r.fresh = !standsIn
 	if punctual && !standsIn {
 		r.sending = r.lead.start(r.sending).Add(r.SendDelay)
 	}

@@ -43,7 +43,7 @@ func (r *Responder) ImprovePairs(collect func() ([]stamp.Stamp, bool)) {
 	for more := true; more; {
 		var stamps []stamp.Stamp
 		stamps, more = collect()
-		r.Begin()
+		r.Read(r.State)
 		var nic maps.NICClock
 		if r.NIC != nil {
 			nic = r.NIC.NICClock()
@@ -60,11 +60,13 @@ func (r *Responder) ImprovePairs(collect func() ([]stamp.Stamp, bool)) {
 			if (s.Hardware != 0) == (r.NIC != nil) {
 				r.ledger.came()
 			}
-			r.events[r.improve(s, &nic)]++
+			outcome := r.improve(s, &nic)
+			r.events[outcome]++
 		}
 		r.countEvents(bpf.TxSoftware, bpf.TxHardware, bpf.TxLate, bpf.TxShared, bpf.TxImplausible)
 	}
-	if missing := r.ledger.writeOff(r.Now.Mono); missing > 0 {
+	missing := r.ledger.writeOff(r.Now.Mono)
+	if missing > 0 {
 		atomic.AddUint64(&r.Counters.Events[bpf.TxMissing], uint64(missing))
 	}
 }
@@ -93,7 +95,9 @@ func (r *Responder) improve(s *stamp.Stamp, nic *maps.NICClock) bpf.Event {
 	if !ok || left.Sub(r.Now.TAI) > uncertainty || !r.Clock.Covers(left) || r.Clock.LeapAt(left) == ntp.LeapUnsynchronised {
 		return bpf.TxImplausible
 	}
-	switch r.Pairs.Improve(s.Packet.PairKey(), r.Clock.Time(left.Add(compensation)), stampSlack+uncertainty+compensation.Abs()) {
+	slack := stampSlack + uncertainty + compensation.Abs()
+	result := r.Pairs.Improve(s.Packet.PairKey(), r.Clock.Time(left.Add(compensation)), slack)
+	switch result {
 	case maps.Gone:
 		return bpf.TxLate
 	case maps.Implausible:

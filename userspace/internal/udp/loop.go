@@ -71,8 +71,10 @@ func (l *loop) serveBatch() int {
 	l.socket.FollowTrafficClass(l.Gate)
 	saved := false
 	for i := range messages {
-		saved = l.serve(&messages[i], len(messages) == 1) || saved
+		awaitsStamp := l.serve(&messages[i], len(messages) == 1)
+		saved = saved || awaitsStamp
 	}
+	l.End()
 	if saved {
 		l.ImprovePairs(l.stamps.Collect)
 	}

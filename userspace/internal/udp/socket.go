@@ -71,7 +71,8 @@ func (s *Socket) bind(address netip.AddrPort) error {
 	}
 	sock.GrowBuffers(fd, 1<<20)
 	s.fds = append(s.fds, fd)
-	if err := sock.SendFromAnyAddress(fd, address.Addr()); err != nil {
+	err = sock.SendFromAnyAddress(fd, address.Addr())
+	if err != nil {
 		return err
 	}
 	return unix.Bind(fd, to)

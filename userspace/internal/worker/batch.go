@@ -34,7 +34,8 @@ func (w *worker) serveBatch() bool {
 		return false
 	}
 	w.Begin()
-	for waiting := w.requests[:w.parse(frames)]; len(waiting) > 0; {
+	parsed := w.parse(frames)
+	for waiting := w.requests[:parsed]; len(waiting) > 0; {
 		count := min(len(waiting), len(w.Exchanges))
 		w.serve(waiting[:count], len(frames) <= len(w.Exchanges))
 		waiting = waiting[count:]
@@ -44,6 +45,7 @@ func (w *worker) serveBatch() bool {
 		}
 	}
 	w.flush()
+	w.End()
 	w.source.Release()
 	w.taken += uint64(len(frames))
 	w.queue.SetTaken(w.taken)
@@ -92,7 +94,10 @@ func (w *worker) serve(requests []handedOver, alone bool) {
 	for i := range requests {
 		w.Exchanges[i].Request = &requests[i].request
 	}
-	lone := alone && w.prepareLone(requests)
+	lone := alone && w.isLone(requests)
+	if lone {
+		w.prepareLone()
+	}
 	w.Respond(len(requests), alone)
 	latest := w.basicSince
 	for i := range requests {

@@ -41,15 +41,15 @@ func (d *sendDelay) assured(pause time.Duration) time.Duration {
 	return min(max(min(d.least[0], d.least[1]), 0)/3, most)
 }
 
-// prepareLone gets ready for a request that has come by itself after a pause, and reports whether this is one.
-// An interleaved one needs none of that.
-func (w *worker) prepareLone(requests []handedOver) bool {
-	if len(requests) > 1 || ntp.PairAskedFor(requests[0].request.Data).Saved() || w.Now.TAI.Sub(w.lastSent) < coldAfter {
-		return false
-	}
+// isLone reports whether a request has come by itself after a pause, and gets a basic reply.
+func (w *worker) isLone(requests []handedOver) bool {
+	interleaved := ntp.PairAskedFor(requests[0].request.Data).Saved()
+	return len(requests) == 1 && !interleaved && w.Now.TAI.Sub(w.lastSent) >= coldAfter
+}
+
+func (w *worker) prepareLone() {
 	w.SendDelay = w.delay.assured(w.Now.TAI.Sub(w.lastSent))
 	w.timed.Rehearse()
-	return true
 }
 
 // measureDelay reads the driver's timestamp of the lone reply that has just been sent.

@@ -147,7 +147,12 @@ func (w *worker) watchRedirects(missing bool) {
 func (w *worker) drain() {
 	w.queue.Stop()
 	const inFlight = 20 * time.Millisecond
-	for deadline := time.Now().Add(inFlight); w.serveBatch() || time.Now().Before(deadline); {
+	deadline := time.Now().Add(inFlight)
+	for {
+		served := w.serveBatch()
+		if !served && time.Now().After(deadline) {
+			return
+		}
 		time.Sleep(time.Millisecond)
 	}
 }
