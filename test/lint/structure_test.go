@@ -83,6 +83,21 @@ func TestTheManualNamesOnlyWhatExists(t *testing.T) {
 	}
 }
 
+func TestEveryTroubleshootingRowIsFollowed(t *testing.T) {
+	manual, err1 := os.ReadFile("../../docs/operating.md")
+	steps, err2 := os.ReadFile("../vm/guest/troubleshooting_test.go")
+	_, table, found := strings.Cut(string(manual), "| symptom | cause | what to do |\n|---|---|---|\n")
+	if err1 != nil || err2 != nil || !found {
+		t.Fatal("the table or its test is missing", err1, err2)
+	}
+	for row := range strings.Lines(table) {
+		symptom := strings.TrimSpace(strings.Split(row, "|")[1])
+		if !strings.Contains(strings.ReplaceAll(string(steps), `\"`, `"`), symptom) {
+			t.Errorf("no step follows %q", symptom)
+		}
+	}
+}
+
 // anchorsIn gives "" for the page itself, if that exists.
 func anchorsIn(page string) []string {
 	content, err := os.ReadFile(page)
