@@ -170,7 +170,8 @@ func (f *directory) detach() error {
 		return err
 	}
 	defer l.Close()
-	if err := l.Detach(); err != nil {
+	err = l.Detach()
+	if err != nil {
 		return fmt.Errorf("detaching: %w", err)
 	}
 	if f.mode() != TC && f.here() {
@@ -178,7 +179,8 @@ func (f *directory) detach() error {
 	}
 	// The identity goes last, by the rename: until then a sweep knows the directory.
 	doomed := filepath.Join(filepath.Dir(f.path), stagingPrefix+"old")
-	if err := os.Rename(f.path, doomed); err != nil {
+	err = os.Rename(f.path, doomed)
+	if err != nil {
 		return err
 	}
 	return os.RemoveAll(doomed)

@@ -84,7 +84,8 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 	if err != nil {
 		return nil, err
 	}
-	if err := ProbePrivileges(); err != nil {
+	err = ProbePrivileges()
+	if err != nil {
 		return nil, err
 	}
 	pins, err := openPinDir(options.PinDir, true)
@@ -105,14 +106,16 @@ func Attach(names []string, options Options) (attachments []*Attachment, err err
 		}
 		p := &plan{iface: iface, options: options, pins: pins}
 		plans = append(plans, p)
-		if err := p.load(plans[0]); err != nil {
+		err = p.load(plans[0])
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", iface.Attrs().Name, err)
 		}
 	}
 	// What can be undone comes first.
 	for _, step := range []func(*plan) error{(*plan).attach, (*plan).replace} {
 		for _, p := range plans {
-			if err := step(p); err != nil {
+			err = step(p)
+			if err != nil {
 				return nil, fmt.Errorf("%s: %w", p.iface.Attrs().Name, err)
 			}
 		}

@@ -35,14 +35,17 @@ func openPinDir(path string, create bool) (*pinDir, error) {
 	if path == "" {
 		return d, nil
 	}
-	if _, err := os.Stat(path); !create && errors.Is(err, fs.ErrNotExist) {
+	_, err := os.Stat(path)
+	if !create && errors.Is(err, fs.ErrNotExist) {
 		return d, nil
 	}
-	if err := checkBPFFS(path); err != nil {
+	err = checkBPFFS(path)
+	if err != nil {
 		return nil, err
 	}
 	for d.lock == nil {
-		if err := os.MkdirAll(path, 0o700); err != nil {
+		err = os.MkdirAll(path, 0o700)
+		if err != nil {
 			return nil, pinError(path, err)
 		}
 		lock, err := lockDirectory(path, unix.LOCK_EX)
@@ -56,7 +59,8 @@ func openPinDir(path string, create bool) (*pinDir, error) {
 			lock.Close()
 		}
 	}
-	if err := d.sweep(); err != nil {
+	err = d.sweep()
+	if err != nil {
 		d.close()
 		return nil, err
 	}
@@ -102,9 +106,13 @@ func (d *pinDir) findByName(name string) (found []*directory, err error) {
 		return nil, nil // the interface went, and took the program with it
 	}
 	for _, iface := range interfaces {
-		if f := d.find(iface.Attrs().Index); f != nil {
+		f := d.find(iface.Attrs().Index)
+		if f != nil {
 			found = append(found, f)
-		} else if err := checkNotOurs(iface); err != nil {
+			continue
+		}
+		err := checkNotOurs(iface)
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", iface.Attrs().Name, err)
 		}
 	}
@@ -121,7 +129,8 @@ func (d *pinDir) close() {
 		memo.RemoveUnlessSuspect(d.path)
 	}
 	entered := unix.Flock_t{Type: unix.F_WRLCK}
-	if unix.FcntlFlock(d.lock.Fd(), unix.F_OFD_GETLK, &entered) != nil || entered.Type == unix.F_UNLCK {
+	err = unix.FcntlFlock(d.lock.Fd(), unix.F_OFD_GETLK, &entered)
+	if err != nil || entered.Type == unix.F_UNLCK {
 		_ = unix.Rmdir(d.path) // refused while it is in use, or a mount point
 	}
 	d.lock.Close()
@@ -211,7 +220,8 @@ func lockDirectory(path string, how int) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+	err = unix.Flock(int(file.Fd()), how)
+	for errors.Is(err, unix.EINTR) {
 		err = unix.Flock(int(file.Fd()), how)
 	}
 	if err != nil {

@@ -11,7 +11,8 @@ import (
 
 // ProbeKernel loads the program without attaching it, and says why it cannot.
 func ProbeKernel() error {
-	if err := ProbePrivileges(); err != nil {
+	err := ProbePrivileges()
+	if err != nil {
 		return err
 	}
 	set, err := maps.New(maps.Sizes{}, nil)
@@ -57,7 +58,8 @@ func ProbeMode(ifindex int, path string) (mode Mode, reason string) {
 func ProbePrivileges() error {
 	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
 	var data [2]unix.CapUserData
-	if err := unix.Capget(&header, &data[0]); err != nil {
+	err := unix.Capget(&header, &data[0])
+	if err != nil {
 		return fmt.Errorf("reading this process's capabilities: %w", err)
 	}
 	has := func(c int) bool { return data[c/32].Effective&(1<<(c%32)) != 0 }

@@ -28,7 +28,8 @@ func (a *Attachment) loadPrograms(iface netlink.Link, mode Mode) (p programs, er
 	if err != nil {
 		return p, loadError(err)
 	}
-	if mode == Native && a.wantsHardwareRX && nic.ReadStamping(iface).Bindable {
+	var anyWishes nic.Wishes // none bears on Bindable
+	if mode == Native && a.wantsHardwareRX && anyWishes.Stamping(iface).Bindable {
 		p.stamping, _ = a.Maps.LoadForm(maps.Form{BoundTo: a.Ifindex}) // where the kernel will not bind a program, the plain one serves
 	}
 	return p, nil

@@ -9,7 +9,8 @@ import (
 // Counters returns what the program has counted, and what the workers have.
 func (s *Set) Counters() (program, workers *bpf.Counters, err error) {
 	var perCPU []bpf.CPU
-	if err := s.raw[bpf.CountersMap].Lookup(uint32(0), &perCPU); err != nil {
+	err = s.raw[bpf.CountersMap].Lookup(uint32(0), &perCPU)
+	if err != nil {
 		return nil, nil, fmt.Errorf("reading the counters: %w", err)
 	}
 	program, workers = new(bpf.Counters), new(bpf.Counters)

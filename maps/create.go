@@ -86,9 +86,12 @@ func (s *Set) Migrate(shared *Shared) (migrated bool, err error) {
 
 // extend adds the maps that each later layout has, up to one.
 func (s *Set) extend(layout uint32, get mapGetter) error {
-	additions := map[uint32]func(mapGetter) error{2: s.addLayoutTwo, 3: s.addLayoutThree}
 	for ; s.layout < layout; s.layout++ {
-		err := additions[s.layout+1](get)
+		add := s.addLayoutTwo
+		if s.layout == 2 {
+			add = s.addLayoutThree
+		}
+		err := add(get)
 		if err != nil {
 			return err
 		}

@@ -33,7 +33,8 @@ func (s *Set) mapViews() error {
 	clock, err2 := mapArray[bpf.Clock](&s.own, s.raw, bpf.ClockMap)
 	nic, err3 := mapArray[bpf.NICClock](&s.own, s.raw, bpf.NICClockMap)
 	queues, err4 := mapArray[bpf.Queue](&s.own, s.raw, bpf.QueuesMap)
-	if err := errors.Join(err1, err2, err3, err4); err != nil {
+	err := errors.Join(err1, err2, err3, err4)
+	if err != nil {
 		return err
 	}
 	shared, err := openShared(s.raw)

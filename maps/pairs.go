@@ -102,7 +102,11 @@ func (p *Pairs) Take(receive, now ntp.Timestamp) (transmit ntp.Timestamp, ok boo
 		return 0, false
 	}
 	way, word := p.find(receive)
-	if way == nil || !atomic.CompareAndSwapUint64(way, word, 0) {
+	if way == nil {
+		return 0, false
+	}
+	taken := atomic.CompareAndSwapUint64(way, word, 0)
+	if !taken {
 		return 0, false
 	}
 	return receive.Unmarked() + ntp.Timestamp(word&delayMask<<ntp.MarkBits), true
@@ -124,11 +128,14 @@ func (p *Pairs) Save(receive, transmit ntp.Timestamp) (saved ntp.Timestamp, ok b
 			}
 		}
 		delay := max(int64(uint64(transmit)-best.key<<ntp.MarkBits)>>ntp.MarkBits, 1)
-		switch {
-		case best.set == nil:
-		case delay > delayMask:
+		if best.set == nil {
+			continue
+		}
+		if delay > delayMask {
 			return 0, false
-		case best.claim(uint64(delay)):
+		}
+		claimed := best.claim(uint64(delay))
+		if claimed {
 			return ntp.Timestamp(best.key<<ntp.MarkBits) | savedMark, true
 		}
 	}
@@ -174,7 +181,8 @@ func (p *Pairs) placeFor(key uint64) (best place) {
 // claim fails if another writer gets in the way.
 func (p *place) claim(delay uint64) bool {
 	ways := &p.set.Ways
-	if !atomic.CompareAndSwapUint64(&ways[p.way], p.word, p.tag|delay) {
+	stored := atomic.CompareAndSwapUint64(&ways[p.way], p.word, p.tag|delay)
+	if !stored {
 		return false
 	}
 	// Two writers of one tag can both get here, and at least one sees the other.
@@ -211,7 +219,9 @@ func (p *Pairs) Improve(receive, transmit ntp.Timestamp, slack time.Duration) Im
 		return Gone
 	case delay+uint64(ntp.Timestamp(0).Add(slack))>>ntp.MarkBits < word&delayMask:
 		return Implausible
-	case !atomic.CompareAndSwapUint64(way, word, word&^delayMask|delay):
+	}
+	stored := atomic.CompareAndSwapUint64(way, word, word&^delayMask|delay)
+	if !stored {
 		return Gone
 	}
 	return Stored

@@ -23,7 +23,8 @@ func (s *Set) OpenQueue(index, socket, backlog int) (Queue, error) {
 	if index >= len(s.queues) {
 		return Queue{}, fmt.Errorf("queue %d is beyond the %d that the program knows", index, len(s.queues))
 	}
-	if err := s.raw[bpf.SocketsMap].Update(uint32(index), uint32(socket), ebpf.UpdateAny); err != nil {
+	err := s.raw[bpf.SocketsMap].Update(uint32(index), uint32(socket), ebpf.UpdateAny)
+	if err != nil {
 		return Queue{}, fmt.Errorf("registering queue %d's socket: %w", index, err)
 	}
 	q := Queue{&s.queues[index]}

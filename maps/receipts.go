@@ -28,7 +28,8 @@ func (s *Shared) TakeReceipt(sender netip.AddrPort, flags byte, now ntp.TAI) (v 
 			if (seen^hash)>>bpf.ReceiptBits != 0 || seen&(bpf.ReceiptExcess-1) == 0 {
 				break
 			}
-			if atomic.CompareAndSwapUint64(word, seen, seen-1) {
+			taken := atomic.CompareAndSwapUint64(word, seen, seen-1)
+			if taken {
 				return Verdict{Excess: seen&bpf.ReceiptExcess != 0}, true
 			}
 		}

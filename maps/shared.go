@@ -54,7 +54,8 @@ func openShared(from map[string]*ebpf.Map) (*Shared, error) {
 	pairs, err1 := mapArray[bpf.PairSet](&s.mappings, s.raw, bpf.PairsMap)
 	buckets, err2 := mapArray[bpf.BucketSet](&s.mappings, s.raw, bpf.BucketsMap)
 	census, err3 := mapArray[bpf.Census](&s.mappings, s.raw, bpf.CensusMap)
-	if err := errors.Join(err, err1, err2, err3); err != nil {
+	err = errors.Join(err, err1, err2, err3)
+	if err != nil {
 		s.Close()
 		return nil, err
 	}

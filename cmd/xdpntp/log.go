@@ -25,7 +25,8 @@ func newLogQueue(out io.Writer) *logQueue {
 
 func (q *logQueue) run(out io.Writer) {
 	for line := range q.lines {
-		if lost := q.lost.Swap(0); lost > 0 {
+		lost := q.lost.Swap(0)
+		if lost > 0 {
 			fmt.Fprintf(out, "xdpntp: %d lines of the log were lost while it was not being read\n", lost)
 		}
 		if len(line) == 0 {

@@ -112,7 +112,8 @@ func withConfig(run func(*cobra.Command, *config.Config) error) func(*cobra.Comm
 // withInterfaces is withConfig for a command that needs some.
 func withInterfaces(run func(*cobra.Command, *config.Config) error) func(*cobra.Command, []string) error {
 	return withConfig(func(cmd *cobra.Command, c *config.Config) error {
-		if err := c.NeedInterface(); err != nil {
+		err := c.NeedInterface()
+		if err != nil {
 			return usageError(err)
 		}
 		return run(cmd, c)

@@ -50,7 +50,8 @@ Exit codes:
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := q.settle(cmd.Flags()); err != nil {
+			err := q.settle(cmd.Flags())
+			if err != nil {
 				return usageError(err)
 			}
 			return q.run(cmd, args[0])
@@ -78,7 +79,13 @@ func (q *query) run(cmd *cobra.Command, host string) error {
 
 	var synchronised bool
 	failure := errors.New("interrupted")
-	for i := 0; i < q.count && (i == 0 || q.listen || sleep(ctx, q.interval)) && ctx.Err() == nil; i++ {
+	for i := range q.count {
+		if i > 0 && !q.listen {
+			sleep(ctx, q.interval)
+		}
+		if ctx.Err() != nil {
+			break
+		}
 		m, err := a.Query(ctx, q.timeout)
 		// A server may grant version 5, and then ignore our draft of it.
 		if mayFallBack && errors.Is(err, client.ErrTimeout) {
@@ -98,7 +105,8 @@ func (q *query) run(cmd *cobra.Command, host string) error {
 			}
 			continue
 		}
-		if err := q.print(cmd, &m); err != nil {
+		err = q.print(cmd, &m)
+		if err != nil {
 			return err
 		}
 		// A client that is told to slow down or go away must not ask on.
@@ -133,11 +141,9 @@ func isThisHost(server string) bool {
 // maxPoll is the longest interval that a server may ask of us, as a power of two seconds.
 const maxPoll = 10
 
-func sleep(ctx context.Context, d time.Duration) bool {
+func sleep(ctx context.Context, d time.Duration) {
 	select {
 	case <-ctx.Done():
-		return false
 	case <-time.After(d):
-		return true
 	}
 }

@@ -35,7 +35,8 @@ func planLeap(c *ntp.Clock, r *reading, now time.Time, kernelLeap ntp.Leap) {
 	at := instantOf(c, midnight)
 	// When the kernel makes the leap, or the daemon leaves the system clock
 	// alone, TAI runs straight on. A daemon that steps or slews for it bends TAI.
-	if detached := r.offset.Abs() > detachedOffset && r.slewRate == 0; kernelLeap == ntp.LeapNone && (!detached || r.smears) {
+	detached := r.offset.Abs() > detachedOffset && r.slewRate == 0
+	if kernelLeap == ntp.LeapNone && (!detached || r.smears) {
 		expireAt(c, at.Add(-time.Duration(ntp.LeapGuardNs)))
 	}
 	c.LeapTaiNs = uint64(at)

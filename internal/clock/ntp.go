@@ -119,7 +119,8 @@ func (s *ntpSource) connect(ctx context.Context) error {
 
 func (s *ntpSource) ask(ctx context.Context) (reading, error) {
 	if s.client == nil {
-		if err := s.connect(ctx); err != nil {
+		err := s.connect(ctx)
+		if err != nil {
 			return reading{}, err
 		}
 	}

@@ -21,9 +21,14 @@ type search struct {
 // searchAgain is how often a better way to the daemon is looked for.
 const searchAgain = 10 * time.Second
 
+// neglectedErrorRate is in seconds per second. Left alone, the kernel's error grows by 500 ppm, and it gives
+// up only after nine hours. Less than this shows that someone else keeps the clock now.
+const neglectedErrorRate = 400e-6
+
 func (s *search) read(ctx context.Context) (reading, error) {
 	if s.current != nil && time.Since(s.searched) < searchAgain {
-		if r, err := s.current.read(ctx); err == nil {
+		r, err := s.current.read(ctx)
+		if err == nil {
 			s.heard = time.Now()
 			return r, nil
 		}
@@ -48,9 +53,8 @@ func (s *search) read(ctx context.Context) (reading, error) {
 		return reading{}, errors.New(noDaemon)
 	}
 	r, err := s.kernel.read(ctx)
-	// Left alone, the kernel's error grows by 500 ppm, and it gives up only after
-	// nine hours. Less than that shows that someone else keeps the clock now.
-	if !s.heard.IsZero() && r.rootDispersion >= time.Since(s.heard)/2500 {
+	keptByNobody := r.rootDispersion >= seconds(time.Since(s.heard).Seconds()*neglectedErrorRate)
+	if !s.heard.IsZero() && keptByNobody {
 		return reading{}, errors.New(noDaemon)
 	}
 	r.next = retryInterval

@@ -105,7 +105,9 @@ func (w *witness) list(u *upstreams, raw time.Duration) {
 		}
 	}
 	w.silent = w.silent || len(u.servers) == 0
-	w.servers, w.sourceIsAlone, w.measuresEvery, w.listDue = servers, u.alone, u.measuresEvery, raw+listInterval
+	w.servers = servers
+	w.sourceIsAlone, w.measuresEvery = u.alone, u.measuresEvery
+	w.listDue = raw + listInterval
 	if w.outdated && w.choose(raw) == "" {
 		w.forget()
 	}
@@ -118,13 +120,16 @@ func (w *witness) follow(r *reading) {
 		now.id = 0 // smoothing changes it
 	}
 	if now != w.followed {
-		w.followed, w.listDue, w.outdated = now, 0, w.contradicts
+		w.followed = now
+		w.listDue = 0
+		w.outdated = w.contradicts
 	}
 }
 
 // forget drops what the witness has said, but not how much it has been asked.
 func (w *witness) forget() {
-	w.answered, w.agreements, w.confirms, w.contradicts, w.outdated = mark{}, 0, false, false, false
+	w.answered, w.agreements = mark{}, 0
+	w.confirms, w.contradicts, w.outdated = false, false, false
 }
 
 // startOver also has the servers listed anew.
@@ -215,7 +220,9 @@ func (w *witness) weigh(a *answer, source *mark) {
 		w.agreements = 0
 		return
 	}
-	w.answered, w.miss, w.queued, w.contradicts = *source, miss, a.delay-s.quickest, contradicts
+	w.answered, w.miss = *source, miss
+	w.queued = a.delay - s.quickest
+	w.contradicts = contradicts
 	if contradicts {
 		w.agreements, w.confirms = 0, false
 		return

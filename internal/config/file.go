@@ -40,7 +40,8 @@ func readFile(path string, settings *pflag.FlagSet) (lines map[string]int, err e
 	f := &file{path: path, settings: settings, lines: make(map[string]int)}
 	f.parser.Reset(content)
 	for f.parser.NextExpression() {
-		if err := f.entry(f.parser.Expression()); err != nil {
+		err = f.entry(f.parser.Expression())
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -93,7 +94,8 @@ func (f *file) entry(node *unstable.Node) error {
 		if isList {
 			set = list.Append
 		}
-		if err := assign(key, setting.Value.Type(), set, value); err != nil {
+		err := assign(key, setting.Value.Type(), set, value)
+		if err != nil {
 			if value.Raw.Length > 0 {
 				at = value.Raw
 			}

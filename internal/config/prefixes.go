@@ -32,7 +32,8 @@ func (p *prefixes) Replace(texts []string) error {
 
 func (p *prefixes) appendAll(texts []string) error {
 	for _, text := range texts {
-		if err := p.Append(text); err != nil {
+		err := p.Append(text)
+		if err != nil {
 			return err
 		}
 	}

@@ -36,7 +36,8 @@ func (t *targets) Set(text string) error { return t.Append(text) }
 func (t *targets) Replace(texts []string) error {
 	*t.list, t.texts = nil, nil
 	for _, text := range texts {
-		if err := t.Append(text); err != nil {
+		err := t.Append(text)
+		if err != nil {
 			return err
 		}
 	}

@@ -76,7 +76,8 @@ func (p *associations) restart() {
 // groupInterfaces returns the indexes of the configured interfaces that exist.
 func (p *associations) groupInterfaces() (indexes []int) {
 	for _, name := range p.config.Interfaces {
-		if iface, err := net.InterfaceByName(name); err == nil {
+		iface, err := net.InterfaceByName(name)
+		if err == nil {
 			indexes = append(indexes, iface.Index)
 		}
 	}

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"time"
 
 	"xdpntp/internal/report/status"
@@ -41,7 +40,12 @@ func (h *history) noteTotals(totals status.Totals, now time.Time) {
 }
 
 // lowerStratum takes 0 for none.
-func lowerStratum(a, b uint8) uint8 { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+func lowerStratum(a, b uint8) uint8 {
+	if a == 0 || b == 0 {
+		return max(a, b)
+	}
+	return min(a, b)
+}
 
 func (h *history) noteStratum(stratum uint8, now time.Time) {
 	if now.Sub(h.dayStarted) > 24*time.Hour {

@@ -22,9 +22,7 @@ func (x *interfaces) attach(names []string, state stateFunc, persist bool) error
 	if x.shared == nil && len(x.served) > 0 {
 		options.Shared = x.served[0].Maps.Shared
 	}
-	options.Skip = func(ifindex int) bool {
-		return slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == ifindex })
-	}
+	options.Skip = x.serves
 	attachments, err := loader.Attach(names, options)
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -37,6 +35,10 @@ func (x *interfaces) attach(names []string, state stateFunc, persist bool) error
 		x.logAttached(a)
 	}
 	return err
+}
+
+func (x *interfaces) serves(ifindex int) bool {
+	return slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == ifindex })
 }
 
 func (x *interfaces) logAttached(a *loader.Attachment) {
@@ -106,7 +108,7 @@ func (x *interfaces) followInterfaces() {
 	})
 	maps.DeleteFunc(x.retries, func(index int, _ *retry) bool { return wanted[index] == nil })
 	for index, iface := range wanted {
-		if x.detached[index] || slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == index }) {
+		if x.detached[index] || x.serves(index) {
 			continue
 		}
 		before := len(x.served)
@@ -177,7 +179,7 @@ func (x *interfaces) noteUnserved() {
 		}
 		for _, iface := range members {
 			a := iface.Attrs()
-			if !slices.ContainsFunc(x.served, func(s *served) bool { return s.Ifindex == a.Index }) {
+			if !x.serves(a.Index) {
 				reason := cmp.Or(x.problems["attaching "+a.Name], lacking)
 				add(status.Unserved{Name: a.Name, Exists: true, LinkDown: !nic.HasCarrier(a.Index), Reason: reason})
 			}

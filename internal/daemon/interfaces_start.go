@@ -41,7 +41,8 @@ func awaitInterfaces(ctx context.Context, c *config.Config, log *slog.Logger) ([
 // presentInterfaces returns the names that exist. It fails if none does, or if one cannot be served.
 func presentInterfaces(names []string) (present []string, missing error) {
 	for _, name := range names {
-		switch _, err := nic.Resolve([]string{name}); {
+		_, err := nic.Resolve([]string{name})
+		switch {
 		case err == nil:
 			present = append(present, name)
 		case errors.Is(err, nic.ErrMissing):
@@ -113,11 +114,12 @@ func (x *interfaces) attachAny() error {
 }
 
 func (x *interfaces) choosePinDir() error {
-	if err := loader.ProbePrivileges(); err != nil {
+	err := loader.ProbePrivileges()
+	if err != nil {
 		return err
 	}
 	x.pinDir = x.config.PinDir
-	err := loader.ProbePinDir(x.pinDir)
+	err = loader.ProbePinDir(x.pinDir)
 	switch {
 	case (errors.Is(err, loader.ErrNoBPFFS) || errors.Is(err, os.ErrPermission)) && x.pinDir == loader.DefaultPinDir:
 		x.log.Warn("pinning nothing, so attach, detach and top will not find this daemon", "reason", err)

@@ -84,7 +84,8 @@ func (x *interfaces) startWorkers(s *served, timestamps userspace.Timestamps) er
 // is already serving had better go on with software timestamps than with no workers.
 func (x *interfaces) restartWorkers(s *served) {
 	s.workers.stop()
-	if err := x.startWorkers(s, userspace.Timestamps(x.config.Timestamps)); err != nil {
+	err := x.startWorkers(s, userspace.Timestamps(x.config.Timestamps))
+	if err != nil {
 		x.log.Error("the workers did not start as configured", "timestamps", x.config.Timestamps, "reason", err)
 		_ = x.startWorkers(s, userspace.Software) // only a lack of hardware timestamps fails it
 	}

@@ -38,7 +38,8 @@ func Confine(pid int, cpus *unix.CPUSet) error {
 		}
 		for _, thread := range threads {
 			tid, _ := strconv.Atoi(thread.Name())
-			if err := unix.SchedSetaffinity(tid, cpus); err != nil && !errors.Is(err, unix.ESRCH) {
+			err = unix.SchedSetaffinity(tid, cpus)
+			if err != nil && !errors.Is(err, unix.ESRCH) {
 				return err
 			}
 		}

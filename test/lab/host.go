@@ -74,7 +74,8 @@ func onOwnThread(f func() error) error {
 // Try runs f on the host. The sockets that it opens stay there.
 func (h *Host) Try(f func() error) error {
 	return onOwnThread(func() error {
-		if err := netns.Set(h.ns); err != nil {
+		err := netns.Set(h.ns)
+		if err != nil {
 			return err
 		}
 		return f()

@@ -59,7 +59,8 @@ func runIsolated() error {
 	}
 	// Capabilities and the death signal belong to the thread that starts the child.
 	runtime.LockOSThread()
-	if err := unix.Prctl(unix.PR_CAPBSET_DROP, unix.CAP_SYS_TIME, 0, 0, 0); err != nil {
+	err := unix.Prctl(unix.PR_CAPBSET_DROP, unix.CAP_SYS_TIME, 0, 0, 0)
+	if err != nil {
 		return fmt.Errorf("giving up CAP_SYS_TIME: %w", err)
 	}
 	cmd := exec.Command("/proc/self/exe", os.Args[1:]...)
@@ -99,7 +100,8 @@ func buildForGoTest() (cleanUp func(), err error) {
 // Furnish mounts what a lab needs. Isolate calls it; a VM, which needs no more isolation, may.
 func Furnish() error {
 	for _, m := range [][2]string{{"proc", "/proc"}, {"tmpfs", runDir}, {"bpf", bpfDir}} {
-		if err := unix.Mount(m[0], m[1], m[0], 0, ""); err != nil {
+		err := unix.Mount(m[0], m[1], m[0], 0, "")
+		if err != nil {
 			return fmt.Errorf("mounting %s on %s: %w", m[0], m[1], err)
 		}
 	}

@@ -126,7 +126,8 @@ func (l *Lab) LastRelease() string { return l.Tool(string(LastRelease) + "/xdpnt
 func (l *Lab) Tool(path string) string {
 	for _, prefix := range []string{"usr", ""} {
 		full := filepath.Join(os.Getenv(toolsVariable), prefix, path)
-		if _, err := os.Stat(full); err == nil {
+		_, err := os.Stat(full)
+		if err == nil {
 			return full
 		}
 	}

@@ -12,3 +12,10 @@ func HiddenEffects(m dsl.Matcher) {
 		Where(!m["init"].Text.Matches(`^\w+(, \w+)* := `)).
 		Report(advice)
 }
+
+// FoldedErrors keeps a call that can fail out of an `if` header, except in a test.
+func FoldedErrors(m dsl.Matcher) {
+	m.Match(`if $init; $_ { $*_ }`, `if $init; $_ { $*_ } else { $*_ }`).
+		Where(m["init"].Text.Matches(`^(_, )?err := `) && !m.File().Name.Matches(`_test\.go$`)).
+		Report("put $init on a line of its own")
+}

@@ -12,7 +12,8 @@ import (
 // TestMain; -rapid.seed and -rapid.checks on the command line still win.
 func Checks(n int) {
 	for name, value := range map[string]string{"rapid.seed": "9769", "rapid.checks": strconv.Itoa(n), "rapid.nofailfile": "true"} {
-		if err := flag.Set(name, value); err != nil {
+		err := flag.Set(name, value)
+		if err != nil {
 			panic(err)
 		}
 	}

@@ -51,7 +51,8 @@ func main() {
 		})
 	}
 	_ = group.Wait() // the errors are in errs
-	if err := errors.Join(errs...); err != nil {
+	err := errors.Join(errs...)
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -85,7 +86,8 @@ func (m *machine) boot(count int) error {
 		return err
 	}
 	qemu.Stderr = qemu.Stdout
-	if err := qemu.Start(); err != nil {
+	err = qemu.Start()
+	if err != nil {
 		return err
 	}
 	return errors.Join(follow(console, os.Stdout, m.name), qemu.Wait())

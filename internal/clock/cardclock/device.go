@@ -128,7 +128,8 @@ func readPlain(fd int) (r reading, err error) {
 func quickest(try func(int) reading) reading {
 	best := try(0)
 	for i := 1; i < tries; i++ {
-		if r := try(i); uint64(r.after-r.before) < uint64(best.after-best.before) {
+		r := try(i)
+		if uint64(r.after-r.before) < uint64(best.after-best.before) {
 			best = r
 		}
 	}

@@ -25,7 +25,8 @@ func (k *Keeper) Open(path string) (*Device, error) {
 	}
 	// No other clock can take the path of one that is held open.
 	for old, device := range k.kept {
-		if _, err := os.Stat(old); errors.Is(err, fs.ErrNotExist) {
+		_, err := os.Stat(old)
+		if errors.Is(err, fs.ErrNotExist) {
 			device.Close()
 			delete(k.kept, old)
 		}

@@ -99,7 +99,11 @@ func (memo *Memo) get(key uint32) *entry {
 	memo.mu.Lock()
 	defer memo.mu.Unlock()
 	var e entry
-	if memo.m == nil || memo.m.Lookup(key, &e) != nil {
+	if memo.m == nil {
+		return nil
+	}
+	err := memo.m.Lookup(key, &e)
+	if err != nil {
 		return nil
 	}
 	return &e

@@ -64,7 +64,8 @@ func Steps(ctx context.Context) (<-chan struct{}, error) {
 	}
 	timer := os.NewFile(uintptr(fd), "clock steps")
 	never := unix.ItimerSpec{Value: unix.NsecToTimespec(math.MaxInt64)}
-	if err := unix.TimerfdSettime(fd, unix.TFD_TIMER_ABSTIME|unix.TFD_TIMER_CANCEL_ON_SET, &never, nil); err != nil {
+	err = unix.TimerfdSettime(fd, unix.TFD_TIMER_ABSTIME|unix.TFD_TIMER_CANCEL_ON_SET, &never, nil)
+	if err != nil {
 		timer.Close()
 		return nil, fmt.Errorf("timerfd_settime: %w", err)
 	}
@@ -73,7 +74,8 @@ func Steps(ctx context.Context) (<-chan struct{}, error) {
 	steps := make(chan struct{}, 1)
 	go func() {
 		for {
-			if _, err := timer.Read(make([]byte, 8)); !errors.Is(err, unix.ECANCELED) {
+			_, err := timer.Read(make([]byte, 8))
+			if !errors.Is(err, unix.ECANCELED) {
 				return
 			}
 			select {

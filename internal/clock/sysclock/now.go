@@ -85,7 +85,8 @@ func readNamespaceShift() time.Duration {
 	defer file.Close()
 	for lines := bufio.NewScanner(file); lines.Scan(); {
 		var s, ns time.Duration
-		if _, err := fmt.Sscanf(lines.Text(), "monotonic %d %d", &s, &ns); err == nil {
+		_, err = fmt.Sscanf(lines.Text(), "monotonic %d %d", &s, &ns)
+		if err == nil {
 			return s*time.Second + ns
 		}
 	}

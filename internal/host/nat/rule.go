@@ -43,7 +43,8 @@ func (e *evaluation) rule(expressions []expr.Any) expr.Any {
 			e.store(x.DestRegister, masked(e.load(x.SourceRegister), x))
 		case *expr.Counter, *expr.Log:
 		default:
-			if !e.passes(x) {
+			passed := e.passes(x)
+			if !passed {
 				return nil
 			}
 			clear(e.registers[:]) // it may have loaded any
@@ -125,7 +126,8 @@ func (e *evaluation) passes(x expr.Any) bool {
 		}
 	case *expr.Lookup:
 		value := e.load(x.SourceRegister)
-		if set := e.sets(x.SetName); value != nil && set != nil && set.hasKeysLike(value) {
+		set := e.sets(x.SetName)
+		if value != nil && set != nil && set.hasKeysLike(value) {
 			return set.contains(value) != x.Invert
 		}
 	case *expr.Match:
@@ -168,11 +170,19 @@ func multiportMatches(x *expr.Match, port uint16) bool {
 }
 
 func holds(op expr.CmpOp, order int) bool {
-	return map[expr.CmpOp]bool{
-		expr.CmpOpEq: order == 0, expr.CmpOpNeq: order != 0,
-		expr.CmpOpLt: order < 0, expr.CmpOpLte: order <= 0,
-		expr.CmpOpGt: order > 0, expr.CmpOpGte: order >= 0,
-	}[op]
+	switch op {
+	case expr.CmpOpEq:
+		return order == 0
+	case expr.CmpOpNeq:
+		return order != 0
+	case expr.CmpOpLt:
+		return order < 0
+	case expr.CmpOpLte:
+		return order <= 0
+	case expr.CmpOpGt:
+		return order > 0
+	}
+	return order >= 0
 }
 
 // diverts reports whether a statement takes the packet from this host's port.

@@ -5,7 +5,6 @@ import (
 	"net"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/host/phc"
 )
@@ -93,5 +92,5 @@ func zeroCopyObstacle(q Quirks, kernel Kernel, lacking bool, mtu int) string {
 // HasCarrier reports whether an interface's link is up just now.
 func HasCarrier(ifindex int) bool {
 	iface, err := netlink.LinkByIndex(ifindex)
-	return err == nil && iface.Attrs().RawFlags&unix.IFF_LOWER_UP != 0
+	return err == nil && LinkIsUp(iface)
 }

@@ -98,7 +98,8 @@ func maxMTU(ifindex int) int {
 // Channels returns how many receive queues the driver says it uses and could use.
 func Channels(name string) (used, most int) {
 	withEthtool(func(tool *ethtool.Ethtool) {
-		if c, err := tool.GetChannels(name); err == nil {
+		c, err := tool.GetChannels(name)
+		if err == nil {
 			used, most = int(c.RxCount+c.CombinedCount), int(max(c.MaxRx, c.MaxCombined))
 		}
 	})
@@ -161,7 +162,8 @@ func growStack(index int) byte {
 func RingSize(name string) int {
 	size := 1024
 	withEthtool(func(tool *ethtool.Ethtool) {
-		if ring, err := tool.GetRing(name); err == nil && ring.RxPending > 0 {
+		ring, err := tool.GetRing(name)
+		if err == nil && ring.RxPending > 0 {
 			size = int(ring.RxPending)
 		}
 	})

@@ -56,7 +56,9 @@ func keepsBackups(bond *netlink.Bond) bool {
 // the queues and the clocks. A bond that keeps backups comes after them itself.
 func Members(name string) ([]netlink.Link, error) {
 	iface, err := netlink.LinkByName(name)
-	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing || name == "" || errors.Is(err, unix.ERANGE) || errors.Is(err, unix.EINVAL) {
+	_, missing := errors.AsType[netlink.LinkNotFoundError](err)
+	impossibleName := name == "" || errors.Is(err, unix.ERANGE) || errors.Is(err, unix.EINVAL)
+	if missing || impossibleName {
 		var have []string
 		all, _ := net.Interfaces() // the list is only a hint
 		for _, i := range all[:min(len(all), 12)] {

@@ -49,9 +49,6 @@ type Stamping struct {
 	shared bool
 }
 
-// ReadStamping is Wishes.Stamping, for none.
-func ReadStamping(iface netlink.Link) Stamping { return Wishes{}.Stamping(iface) }
-
 // Stamping asks the driver, and changes nothing.
 func (w Wishes) Stamping(iface netlink.Link) (s Stamping) {
 	name, index := iface.Attrs().Name, iface.Attrs().Index

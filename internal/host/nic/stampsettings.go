@@ -89,7 +89,8 @@ func (s *Stamping) widen(name string, have unix.HwTstampConfig) (got unix.HwTsta
 	if s.TXObstacle == "" && want.Tx_type == unix.HWTSTAMP_TX_OFF { // the one-step types do all that ON does
 		want.Tx_type = unix.HWTSTAMP_TX_ON
 	}
-	for _, want.Rx_filter = range s.filters(have.Rx_filter) {
+	for _, filter := range s.filters(have.Rx_filter) {
+		want.Rx_filter = filter
 		got = want
 		if want == have {
 			return got, nil

@@ -73,7 +73,8 @@ func Drop(to *User, xdp bool) error {
 	keep = slices.DeleteFunc(keep, func(c cap.Value) bool { return !has(c) })
 
 	if to != nil && to.UID != os.Geteuid() {
-		if err := errors.Join(cap.SetGroups(to.GID, to.groups...), cap.SetUID(to.UID)); err != nil {
+		err := errors.Join(cap.SetGroups(to.GID, to.groups...), cap.SetUID(to.UID))
+		if err != nil {
 			return fmt.Errorf("changing user takes root, or CAP_SETUID and CAP_SETGID: %w", err)
 		}
 	}

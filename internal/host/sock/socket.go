@@ -61,7 +61,8 @@ func Timestamp(fd, flags int) error {
 // allowed, else up to it. A small buffer is no reason to stop.
 func GrowBuffers(fd, size int) {
 	for _, option := range [][2]int{{unix.SO_RCVBUFFORCE, unix.SO_RCVBUF}, {unix.SO_SNDBUFFORCE, unix.SO_SNDBUF}} {
-		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[0], size) != nil {
+		err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[0], size)
+		if err != nil {
 			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[1], size)
 		}
 	}

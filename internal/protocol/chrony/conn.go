@@ -49,7 +49,8 @@ func Dial(ctx context.Context, address string, timeout time.Duration) (*Conn, er
 // dialUnix binds our end beside chronyd's: it replies by path, and its sandbox
 // lets it write to that directory alone.
 func dialUnix(path string, timeout time.Duration) (*Conn, error) {
-	if err := probe(path); err != nil {
+	err := probe(path)
+	if err != nil {
 		return nil, cause(err)
 	}
 	dir := filepath.Dir(path)
@@ -61,7 +62,8 @@ func dialUnix(path string, timeout time.Duration) (*Conn, error) {
 		return nil, cause(err)
 	}
 	c := &Conn{conn: conn, timeout: timeout, ownPath: own}
-	if err := openToAll(own); err != nil {
+	err = openToAll(own)
+	if err != nil {
 		c.Close()
 		return nil, fmt.Errorf("letting chronyd write to %s: %w", own, err)
 	}
@@ -96,7 +98,8 @@ func openToAll(path string) error {
 	}
 	defer unix.Close(fd)
 	var stat unix.Stat_t
-	if err := unix.Fstat(fd, &stat); err != nil {
+	err = unix.Fstat(fd, &stat)
+	if err != nil {
 		return err
 	}
 	if stat.Mode&unix.S_IFMT != unix.S_IFSOCK || stat.Nlink != 1 {

@@ -128,10 +128,12 @@ func (c *Conn) exchange(cmd command, argument uint32) ([]byte, error) {
 	binary.BigEndian.PutUint16(request[4:], cmd.request)
 	binary.BigEndian.PutUint32(request[8:], sequence)
 	binary.BigEndian.PutUint32(request[requestHeaderLen:], argument)
-	if err := c.conn.SetDeadline(time.Now().Add(c.timeout)); err != nil {
+	err := c.conn.SetDeadline(time.Now().Add(c.timeout))
+	if err != nil {
 		return nil, cause(err)
 	}
-	if _, err := c.conn.Write(request); err != nil {
+	_, err = c.conn.Write(request)
+	if err != nil {
 		return nil, cause(err)
 	}
 

@@ -65,7 +65,8 @@ func Dial(server netip.AddrPort, options Options) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := c.connect(server); err != nil {
+	err = c.connect(server)
+	if err != nil {
 		c.Close()
 		return nil, err
 	}
@@ -140,7 +141,8 @@ func (c *Client) send() (err error) {
 func (c *Client) Query(ctx context.Context, timeout time.Duration) (m Measurement, err error) {
 	start := time.Now()
 	sent := start
-	if err := c.send(); err != nil {
+	err = c.send()
+	if err != nil {
 		return m, err
 	}
 	// A forged reply must not end the wait for the real one.
@@ -178,7 +180,8 @@ func (c *Client) Query(ctx context.Context, timeout time.Duration) (m Measuremen
 func (c *Client) verify(reply *ntp.Packet) error {
 	switch {
 	case c.options.NTS != nil:
-		if err := c.options.NTS.Verify(reply); err != nil {
+		err := c.options.NTS.Verify(reply)
+		if err != nil {
 			return fmt.Errorf("%w: %w", ErrAuthentication, err)
 		}
 	case c.options.Key == nil:

@@ -73,7 +73,8 @@ func newEndpoint(family netip.Addr) (endpoint, error) {
 		return endpoint{}, err
 	}
 	const stamps = unix.SOF_TIMESTAMPING_RX_SOFTWARE | unix.SOF_TIMESTAMPING_TX_SOFTWARE | unix.SOF_TIMESTAMPING_OPT_TSONLY
-	if err := sock.Timestamp(fd, stamps); err != nil {
+	err = sock.Timestamp(fd, stamps)
+	if err != nil {
 		unix.Close(fd)
 		return endpoint{}, fmt.Errorf("asking for timestamps: %w", err)
 	}

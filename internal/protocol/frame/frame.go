@@ -49,7 +49,8 @@ type Datagram struct {
 // or bpf.None. The UDP checksum is not verified: on veth and in generic mode it
 // may hold only the pseudo-header's sum.
 func (d *Datagram) Parse(frame []byte) bpf.Reason {
-	if why := d.findInEthernet(frame); why != bpf.None {
+	why := d.findInEthernet(frame)
+	if why != bpf.None {
 		return why
 	}
 	ip, udp := frame[d.ip:d.udp], frame[d.udp:]
@@ -66,7 +67,12 @@ func (d *Datagram) Parse(frame []byte) bpf.Reason {
 // we sent, or nil, and its source port. On a tunnel, that has no link-layer header.
 func SentPayload(start []byte) (payload []byte, port uint16) {
 	var d Datagram
-	if d.findInEthernet(start) != bpf.None && d.findInIP(start, 0, len(start) > 0 && start[0]>>4 == 6) != bpf.None {
+	why := d.findInEthernet(start)
+	if why != bpf.None {
+		ipv6 := len(start) > 0 && start[0]>>4 == 6
+		why = d.findInIP(start, 0, ipv6)
+	}
+	if why != bpf.None {
 		return nil, 0
 	}
 	return start[d.udp+udpLen:], d.SourcePort()

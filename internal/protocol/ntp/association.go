@@ -60,7 +60,9 @@ func (a *Association) Request() *Header {
 	if !a.Interleaved || a.unanswered >= maxUnanswered {
 		a.name = 0
 	}
-	a.waiting, a.unanswered, a.holdOff = true, a.unanswered+1, max(a.holdOff-1, 0)
+	a.waiting = true
+	a.unanswered++
+	a.holdOff = max(a.holdOff-1, 0)
 
 	if a.Version == 5 || a.upgraded {
 		var flags uint16
@@ -111,7 +113,8 @@ func (a *Association) Accept(reply *Header, sent, received Timestamp) (s Sample,
 	}
 	s.T3 = reply.Transmit
 
-	a.previous, a.name, a.waiting, a.unanswered = latest, reply.Receive, false, 0
+	a.previous, a.name = latest, reply.Receive
+	a.waiting, a.unanswered = false, 0
 	switch {
 	case reply.Version == 5:
 		a.name = reply.Reference

@@ -41,7 +41,9 @@ func (p *Peer) Send(h *Header, now Timestamp) (interleaved bool) {
 	for h.Transmit == p.last.Transmit || h.Transmit == h.Receive {
 		h.Transmit++
 	}
-	p.last, p.left, p.answered, p.fresh, p.sent = *h, now, p.heard, false, p.sent+1
+	p.last, p.left = *h, now
+	p.answered, p.fresh = p.heard, false
+	p.sent++
 	return interleaved
 }
 

@@ -77,7 +77,8 @@ func (x *Exchange) interleave(earlier Timestamp, reply *Header) (outcome Outcome
 	previous, found := x.Pairs.Take(earlier, now)
 	// A time that we do not vouch for now must not go out later in a reply that we do.
 	if reply.Leap != LeapUnsynchronised {
-		if saved, ok := x.Pairs.Save(now, reply.Transmit); ok {
+		saved, ok := x.Pairs.Save(now, reply.Transmit)
+		if ok {
 			reply.Receive, reply.Transmit = saved, after(saved.Unmarked(), reply.Transmit)
 			outcome.Saved = true
 		}

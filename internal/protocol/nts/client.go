@@ -57,7 +57,8 @@ func Establish(ctx context.Context, address, name string, roots *x509.CertPool, 
 	if slices.Contains(protocols, protocolV5) {
 		request = appendRecord(request, recordDraft, []byte(ntp.Draft))
 	}
-	if _, err := conn.Write(appendRecord(request, critical|recordEnd, nil)); err != nil {
+	_, err = conn.Write(appendRecord(request, critical|recordEnd, nil))
+	if err != nil {
 		return nil, err
 	}
 	response, err := readMessage(conn, maxResponseLen)

@@ -85,8 +85,10 @@ func (n *negotiation) respondToPool(request *keRequest) (response keResponse) {
 	if response.result == resultOK {
 		response.result = resultPool
 	}
-	if response.result != resultBadRequest && request.keepAlive && n.keep() {
-		response.keepAlive = true
+	if response.result != resultBadRequest && request.keepAlive {
+		response.keepAlive = n.keep()
+	}
+	if response.keepAlive {
 		response.add(recordKeepAlive, nil)
 	}
 	return response

@@ -85,7 +85,8 @@ func (r keRecord) numbers() (values []uint16) {
 func readMessage(from io.Reader, limit int) (records []keRecord, err error) {
 	for {
 		var header [4]byte
-		if _, err := io.ReadFull(from, header[:]); err != nil {
+		_, err = io.ReadFull(from, header[:])
+		if err != nil {
 			return nil, err
 		}
 		kind, length := binary.BigEndian.Uint16(header[:]), int(binary.BigEndian.Uint16(header[2:]))
@@ -94,7 +95,8 @@ func readMessage(from io.Reader, limit int) (records []keRecord, err error) {
 			return nil, errTooLong
 		}
 		r := keRecord{kind: kind &^ critical, critical: kind&critical != 0, body: make([]byte, length)}
-		if _, err := io.ReadFull(from, r.body); err != nil {
+		_, err = io.ReadFull(from, r.body)
+		if err != nil {
 			return nil, err
 		}
 		if r.kind == recordEnd && (length != 0 || !r.critical) {

@@ -139,7 +139,8 @@ func (s *Store) write(place func(from, to string) error) error {
 	if err == nil {
 		err = place(file.Name(), s.path)
 	}
-	if dir, openErr := os.Open(filepath.Dir(s.path)); openErr == nil {
+	dir, openErr := os.Open(filepath.Dir(s.path))
+	if openErr == nil {
 		_ = dir.Sync() // not every filesystem can
 		dir.Close()
 	}

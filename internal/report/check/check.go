@@ -52,7 +52,8 @@ func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 		return nil, err
 	}
 	var kernel unix.Utsname
-	if err := unix.Uname(&kernel); err != nil {
+	err = unix.Uname(&kernel)
+	if err != nil {
 		return nil, err
 	}
 	findings := []Finding{

@@ -110,7 +110,9 @@ func settings(iface netlink.Link, mode loader.Mode) (findings []Finding) {
 	if !q.NativeIsSound && mode == loader.TC {
 		return nil // nothing that follows would change that
 	}
-	if features, known := nic.XDPFeatures(attrs.Index); attrs.MTU > cmp.Or(q.MaxMTU, nic.DefaultMaxMTU) && (!known || features&nic.FeatureFrags == 0) {
+	features, known := nic.XDPFeatures(attrs.Index)
+	takesFragments := known && features&nic.FeatureFrags != 0
+	if attrs.MTU > cmp.Or(q.MaxMTU, nic.DefaultMaxMTU) && !takesFragments {
 		add("mtu", fmt.Sprintf("MTU %d may be more than the %s driver takes in native mode", attrs.MTU, q.Name), "ip link set "+name+" mtu 1500")
 	}
 	if offloads["rx-lro"] {
@@ -120,7 +122,8 @@ func settings(iface netlink.Link, mode loader.Mode) (findings []Finding) {
 		fix := "ethtool -L " + name + " " + fmt.Sprintf(q.HalfQueues, max(most/2, 1))
 		add("queues", fmt.Sprintf("the %s driver keeps half of its %d queues for XDP", q.Name, most), fix)
 	}
-	if host, err := hostaddr.Read(); err == nil && host.LosesTags(attrs.Index) && offloads["rx-vlan-hw-parse"] {
+	host, err := hostaddr.Read()
+	if err == nil && host.LosesTags(attrs.Index) && offloads["rx-vlan-hw-parse"] {
 		add("vlan", "the NIC strips VLAN tags, so only tc mode can answer; in any other, requests pass to the host", "ethtool -K "+name+" rxvlan off")
 	}
 	return findings

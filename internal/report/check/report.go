@@ -77,7 +77,8 @@ func withoutAddresses(line string) string {
 	line = ipv4.ReplaceAllString(line, "ADDRESS")
 	return mayBeIPv6.ReplaceAllStringFunc(line, func(word string) string {
 		for _, candidate := range []string{word, strings.TrimSuffix(word, ":"), strings.TrimPrefix(word, ":")} {
-			if _, err := netip.ParseAddr(candidate); err == nil {
+			_, err := netip.ParseAddr(candidate)
+			if err == nil {
 				return strings.Replace(word, candidate, "ADDRESS", 1)
 			}
 		}

@@ -31,9 +31,10 @@ type Where struct {
 // and then again: for the rate, and while a program may have stopped running.
 func Gather(ctx context.Context, where Where) (*Report, error) {
 	const apart = 100 * time.Millisecond
-	if report := Ask(ctx, where); report != nil {
-		report.addPinned(where)
-		return report, nil
+	daemons := Ask(ctx, where)
+	if daemons != nil {
+		daemons.addPinned(where)
+		return daemons, nil
 	}
 	start := time.Now()
 	first, err := readPins(where)

@@ -251,7 +251,7 @@ func testClockSteppedAndSteered(t *testing.T) {
 	s.rxShift, s.txShift = 20*time.Microsecond, 30*time.Microsecond
 	var device string
 	link := s.Server.Link(s.Name)
-	s.Server.Do(func() error { device = nic.ReadStamping(link).Device; return nil })
+	s.Server.Do(func() error { device = nic.Wishes{}.Stamping(link).Device; return nil })
 	phc, err := os.OpenFile(device, os.O_RDWR, 0)
 	s.Server.Must(err)
 	defer phc.Close()

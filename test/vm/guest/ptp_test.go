@@ -26,7 +26,7 @@ type cardClock struct {
 func clockPath(w *lab.Wire) (path string) {
 	link := w.Server.Link(w.Name)
 	w.Server.Do(func() error {
-		path = nic.ReadStamping(link).Device
+		path = nic.Wishes{}.Stamping(link).Device
 		return nil
 	})
 	return path

@@ -111,7 +111,8 @@ func (a *Group) join(group netip.Addr) (leave func()) {
 		}
 		return err
 	}
-	if err := membership(true); err != nil {
+	err := membership(true)
+	if err != nil {
 		a.log.Warn("a manycast group could not be joined", "group", group, "reason", err)
 	}
 	return func() { _ = membership(false) } // an interface that has gone has left already

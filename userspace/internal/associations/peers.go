@@ -56,7 +56,8 @@ func (a *Group) Receive(payload []byte, from netip.Addr, came ntp.Timestamp) boo
 			if p.status.Received == nil {
 				p.status.Received = make(map[string]uint64)
 			}
-			p.status.Received[p.receive(payload, from, came)]++
+			result := p.receive(payload, from, came)
+			p.status.Received[result]++
 			return true
 		}
 	}

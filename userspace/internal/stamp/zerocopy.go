@@ -24,7 +24,8 @@ func NewZeroCopy(sender *xsk.Sender, fallback Transmitter) Transmitter {
 
 func (z *zeroCopy) Send(frames [][]byte) int {
 	if !z.singly || len(frames) == 1 && !z.sender.Busy() {
-		if sent := z.sender.Send(frames); sent > 0 {
+		sent := z.sender.Send(frames)
+		if sent > 0 {
 			return sent
 		}
 	}

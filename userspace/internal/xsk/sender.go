@@ -39,7 +39,8 @@ func (s *Sender) setUp(socket *Socket, offsets *unix.XDPMmapOffsets, firstFrame 
 	for i := range txFrames {
 		s.free = append(s.free, uint64((firstFrame+i)*zeroCopyFrameSize+metadataLen))
 	}
-	if err := unix.SetsockoptInt(socket.fd, unix.SOL_XDP, unix.XDP_TX_RING, txFrames); err != nil {
+	err = unix.SetsockoptInt(socket.fd, unix.SOL_XDP, unix.XDP_TX_RING, txFrames)
+	if err != nil {
 		return err
 	}
 	s.tx, err = mapRing[unix.XDPDesc](socket.fd, unix.XDP_PGOFF_TX_RING, offsets.Tx, txFrames)
