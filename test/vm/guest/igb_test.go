@@ -212,8 +212,7 @@ func TestIGBBesidePtp4l(t *testing.T) {
 	clock.Close()
 
 	ptp4l.Stop()
-	const remedy = "hwstamp_ctl -i nic0 -t 0 -r 0"
-	expect.Contains(t, w.Serve().Output(), "if that has exited", remedy)
-	h.MustRun(append([]string{h.Tool("sbin/hwstamp_ctl")}, strings.Fields(remedy)[1:]...)...)
+	// The filter that it leaves is one that `ptp-port` sets too, and nobody has the clock open.
+	w.Serve()
 	waitForStatus(w, func(i status.Interface) bool { return i.Timestamps.TX == "hardware" })
 }

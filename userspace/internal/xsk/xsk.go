@@ -54,8 +54,22 @@ func OpenZeroCopy(ifindex, queue, nicRing int, sends bool) (*Socket, error) {
 	return open(s, ifindex, queue, 1<<bits.Len(uint(nicRing+ringSize-1)))
 }
 
-// Unbound returns the descriptor of a socket that has no memory and no queue.
+// Unbound returns the descriptor of a socket that has no memory and no queue, and that an XSKMAP takes.
 func Unbound() (int, error) {
+	fd, err := newSocket()
+	if err != nil {
+		return -1, err
+	}
+	// Newer kernels keep a socket with no receive ring out of the map.
+	err = unix.SetsockoptInt(fd, unix.SOL_XDP, unix.XDP_RX_RING, 1)
+	if err != nil {
+		unix.Close(fd)
+		return -1, fmt.Errorf("giving an AF_XDP socket a ring: %w", err)
+	}
+	return fd, nil
+}
+
+func newSocket() (int, error) {
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return -1, fmt.Errorf("opening an AF_XDP socket (it takes CAP_NET_RAW): %w", err)
@@ -64,7 +78,7 @@ func Unbound() (int, error) {
 }
 
 func open(s *Socket, ifindex, queue, rxFrames int) (_ *Socket, err error) {
-	s.fd, err = Unbound()
+	s.fd, err = newSocket()
 	if err != nil {
 		return nil, err
 	}
