@@ -182,13 +182,24 @@ static __always_inline enum verdict judge_excess(const struct policy *policy, __
 static __always_inline enum verdict judge_rate(const struct policy *policy, __u64 hash, __u64 tai_ns)
 {
 	__u64 now = tai_ns >> BUCKET_TICK_BITS;
-	bool within_rate = take_first_bucket(policy, hash, now);
+	bool within_rate = take_token(policy, hash, now, false);
 
-	if (!within_rate)
-		within_rate = take_token(policy, hash, now, false);
 	if (within_rate)
 		return LET_IN;
 	return judge_excess(policy, hash, now);
+}
+
+/* Lets in most requests without a call, which would cost as much as the work. If it does not, it has changed nothing. */
+static __always_inline bool admit_at_once(const struct policy *policy, struct address source, const bool ipv6,
+					  __u64 hash, __u64 tai_ns)
+{
+	if (policy->cap_interval || policy->stacked)
+		return false;
+	if (policy->rule_levels && !plainly_allowed(policy, source, ipv6))
+		return false;
+	if (!policy->rate_interval)
+		return true;
+	return take_first_bucket(policy, hash, tai_ns >> BUCKET_TICK_BITS);
 }
 
 /* It is a function of its own, so that the verifier goes through it once. */

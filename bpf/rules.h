@@ -12,6 +12,7 @@
 #define MAX_SEARCH_STEPS 24
 #define SLOT_BITS 5
 #define MAPPED_PREFIX 0xffff
+#define NO_TABLE (-1)
 
 /* These three are what a cell can be, beside an IPv6 boundary. */
 struct rule_index {
@@ -53,7 +54,7 @@ static __always_inline __u64 borrows(__u64 a, __u64 b, __u64 borrow)
 	return ((~a & b) | (~(a ^ b) & difference)) >> 63;
 }
 
-/* Returns the number of a block's first boundary above an address, or -1 if the table is missing. */
+/* Returns the number of a block's first boundary above an address, or NO_TABLE. */
 static __always_inline int search_block(const struct policy *policy, const struct rule_block *block,
 					__u64 high, __u64 low, const bool ipv4)
 {
@@ -66,7 +67,7 @@ static __always_inline int search_block(const struct policy *policy, const struc
 		const struct boundary *one = cell;
 
 		if (!cell)
-			return -1;
+			return NO_TABLE;
 		if (ipv4)
 			passed = 1 - borrows((__u32)low, four->addresses[middle % 4], 0);
 		else
@@ -77,27 +78,48 @@ static __always_inline int search_block(const struct policy *policy, const struc
 	return first;
 }
 
-static __always_inline bool table_allows(const struct policy *policy, const struct rule_index *index,
-					 __u64 high, __u64 low, const bool ipv4)
+/* Where an address falls in its table. block is NULL if that is missing. */
+struct rule_slot {
+	const struct rule_block *block;
+	__u32 bit;
+};
+
+static __always_inline struct rule_slot find_slot(const struct policy *policy, const struct rule_index *index,
+						  __u64 high, __u64 low, const bool ipv4)
 {
 	__u64 key = ipv4 ? (__u32)low : high, block_count = 1ULL << index->block_count_bits % 32;
 	__u64 coarse = (key - index->base) >> index->slot_shift % 64, fine = ipv4 ? 0 : low >> (64 - SLOT_BITS);
 	__u64 number = coarse >> index->block_shift % 8, slot = (coarse << SLOT_BITS | fine) >> index->block_shift % 8;
-	const struct rule_block *block;
-	__u32 bit = 1U << slot % 32;
-	int passed;
 
 	if (key < index->base)
 		number = block_count + 1;
 	else if (number > block_count)
 		number = block_count;
-	block = rule_cell(policy, index->first_block + number);
-	if (!block)
+	return (struct rule_slot){ .block = rule_cell(policy, index->first_block + number), .bit = 1U << slot % 32 };
+}
+
+static __always_inline bool table_allows(const struct policy *policy, const struct rule_index *index,
+					 __u64 high, __u64 low, const bool ipv4)
+{
+	struct rule_slot slot = find_slot(policy, index, high, low, ipv4);
+	int passed;
+
+	if (!slot.block)
 		return false;
-	if (!(block->divided & bit))
-		return block->allowed & bit;
-	passed = search_block(policy, block, high, low, ipv4);
-	return passed >= 0 && passed % 2 != index->allows_first;
+	if (!(slot.block->divided & slot.bit))
+		return slot.block->allowed & slot.bit;
+	passed = search_block(policy, slot.block, high, low, ipv4);
+	return passed != NO_TABLE && (passed & 1) != index->allows_first;
+}
+
+/* Whether the access rules let a sender in, by a slot that takes no search. */
+static __always_inline bool plainly_allowed(const struct policy *policy, struct address source, const bool ipv6)
+{
+	const struct rule_index *indexes = (const void *)&policy->top_rules[ACCESS_RULES];
+	struct rule_slot slot = find_slot(policy, &indexes[ipv6], bpf_be64_to_cpu(source.halves[0]),
+					  bpf_be64_to_cpu(source.halves[1]), !ipv6);
+
+	return slot.block && slot.block->allowed & ~slot.block->divided & slot.bit;
 }
 
 /* Returns whether a pair of tables, ACCESS_RULES or CONTROL_RULES, lets an address in. */

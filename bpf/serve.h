@@ -40,6 +40,7 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 {
 	struct census *all = array_at(&census, 0);
 	enum reason refusal = NONE;
+	bool admitted = !p->policy->restricts;
 	struct address client;
 
 	if (p->relayed) {
@@ -51,7 +52,9 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 	if (!all || !(p->plain || is_request(p->flags, p->udp->source)))
 		return NONE;
 	count_client(all, x->hash, x->sending_ns);
-	if (p->policy->restricts) {
+	if (!admitted && p->plain)
+		admitted = admit_at_once(p->policy, source_of(p), p->ipv6, x->hash, x->sending_ns);
+	if (!admitted) {
 		struct address source = source_of(p);
 		enum verdict verdict;
 

@@ -19,8 +19,8 @@ func trustCommand() *cobra.Command {
 "unsynchronised" until something shows that the new time is right. This says so.
 Check first: clients will be told whatever the time daemon now says.
 
-A running "serve" serves again within a second or so. With "attach" alone, run that
-again. A later step is suspect as usual. A "serve" with no pins takes SIGUSR1 instead.`,
+A running "serve" serves again once it has next read its source. With "attach" alone,
+run that again. A later step is suspect as usual. A "serve" with no pins takes SIGUSR1 instead.`,
 		Example: "  xdpntp trust",
 		Args:    noArgs,
 		RunE: withConfig(func(cmd *cobra.Command, c *config.Config) error {

@@ -93,7 +93,10 @@ func (s *secrets) open(ctx context.Context, c *config.Config) (o opened, err err
 	if s.task.running() {
 		return o, nil
 	}
-	o.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", ":"+strconv.Itoa(int(c.NTSPort)))
+	// A connection lasts for one exchange, or has a deadline. Go's keep-alives and multipath would only cost system calls.
+	plainTCP := net.ListenConfig{KeepAlive: -1}
+	plainTCP.SetMultipathTCP(false)
+	o.listener, err = plainTCP.Listen(ctx, "tcp", ":"+strconv.Itoa(int(c.NTSPort)))
 	if err != nil {
 		return o, fmt.Errorf("NTS key establishment: %w; turn it off in the time daemon, or use --nts-port", err)
 	}
