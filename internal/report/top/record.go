@@ -3,6 +3,7 @@ package top
 import (
 	"cmp"
 	"context"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync"
@@ -145,15 +146,35 @@ func (r *Record) Add(samples []maps.Sample, now time.Time) {
 	}
 }
 
+// thinned keeps about so many of some samples, evenly spaced, and weights them up to match. None is thinned
+// by more than its weight, so all are kept while every request is a sample.
+func thinned(samples []maps.Sample, most int) (kept []maps.Sample) {
+	step := uint32(len(samples)/most + 1)
+	due := rand.Float64()
+	for _, s := range samples {
+		oneIn := max(min(step, s.Weight), 1)
+		due += 1 / float64(oneIn)
+		if due >= 1 {
+			due--
+			s.Weight *= oneIn
+			kept = append(kept, s)
+		}
+	}
+	return kept
+}
+
 // Follow adds the samples in some tables until the context ends.
 func (r *Record) Follow(ctx context.Context, tables *maps.Shared) {
 	const shortest, longest = 20 * time.Millisecond, 200 * time.Millisecond
 	// With more than so many waiting, the ring may fill before a long pause is over.
 	const many = 4096
+	// Each takes microseconds to add, on a processor that may be wanted for requests.
+	const mostPerSecond = 1000
 	read, pause := tables.Sampled(), longest
 	for ctx.Err() == nil {
 		upTo := tables.Sampled()
-		r.Add(tables.Samples(read, upTo), time.Now())
+		most := int(mostPerSecond * pause.Seconds())
+		r.Add(thinned(tables.Samples(read, upTo), most), time.Now())
 		if upTo-read > many {
 			pause = shortest
 		} else {

@@ -90,3 +90,30 @@ func TestTheRecordIsSmallAndForgets(t *testing.T) {
 		t.Errorf("a week later it has %+v", h)
 	}
 }
+
+func TestThinningKeepsEachSendersShare(t *testing.T) {
+	// One is counted exactly, and two are sampled at different rates, as on three CPUs.
+	weights := []uint32{1, 64, 1024}
+	r := rand.New(rand.NewPCG(1, 0))
+	var samples []maps.Sample
+	sent, counted := make(map[netip.Addr]float64), make(map[netip.Addr]float64)
+	for range 300_000 {
+		n := r.Uint32N(3)
+		s := sampleFrom(n)
+		s.Weight = weights[n]
+		samples = append(samples, s)
+		sent[s.Client] += float64(s.Weight)
+	}
+	kept := thinned(samples, 30_000)
+	for _, s := range kept {
+		counted[s.Client] += float64(s.Weight)
+	}
+	for client, want := range sent {
+		if ratio := counted[client] / want; ratio < 0.93 || ratio > 1.07 {
+			t.Errorf("%s sent %.0f, and is counted for %.0f", client, want, counted[client])
+		}
+	}
+	if exact := sampleFrom(0).Client; counted[exact] != sent[exact] || len(kept) > len(samples)*2/5+len(samples)/100 {
+		t.Errorf("%d samples are kept, and %.0f of the first sender's %.0f requests", len(kept), counted[exact], sent[exact])
+	}
+}
