@@ -193,9 +193,7 @@ static __always_inline enum verdict judge_rate(const struct policy *policy, __u6
 static __always_inline bool admit_at_once(const struct policy *policy, struct address source, const bool ipv6,
 					  __u64 hash, __u64 tai_ns)
 {
-	if (policy->cap_interval || policy->stacked)
-		return false;
-	if (policy->rule_levels && !plainly_allowed(policy, source, ipv6))
+	if (policy->cap_interval || (policy->rule_levels && !plainly_allowed(policy, source, ipv6)))
 		return false;
 	if (!policy->rate_interval)
 		return true;

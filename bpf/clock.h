@@ -17,12 +17,23 @@ static __always_inline struct clock_state *current_state(void)
 	return c ? &c->slots[READ_ONCE(c->generation) % CLOCK_SLOTS] : NULL;
 }
 
+static __always_inline bool agrees_with_coarse_clock(const struct clock_state *s, __u64 tai_ns)
+{
+	return tai_ns - s->tai_minus_mono_ns - bpf_ktime_get_coarse_ns() <= s->coarse_lag_ns;
+}
+
+/* Whether a state holds with no doubt. Otherwise check_clock() decides. */
+static __always_inline bool plainly_holds(const struct clock_state *s, __u64 tai_ns)
+{
+	return tai_ns < s->expires_tai_ns && !s->ended && agrees_with_coarse_clock(s, tai_ns);
+}
+
 /* A step of the clock, or a new TAI offset, moves TAI against MONOTONIC. */
 static __always_inline bool stepped(const struct clock_state *s, __u64 *tai_ns)
 {
 	__u64 before, mono_ns;
 
-	if (*tai_ns - s->tai_minus_mono_ns - bpf_ktime_get_coarse_ns() <= s->coarse_lag_ns)
+	if (agrees_with_coarse_clock(s, *tai_ns))
 		return false;
 
 	/* The tick may only be late, or have just come: ask the precise clock.

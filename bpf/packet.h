@@ -49,7 +49,6 @@ struct packet {
 	__u32 vlan; /* 0 for none, as with a tag that only gives a priority */
 	__u8 flags; /* the payload's first byte */
 	bool ipv6;
-	bool plain; /* known beforehand to be a plain request, if it is for us at all */
 	bool looked_up; /* its destination was not the first address */
 	bool over_ptp;
 	bool wants_monotonic; /* chrony's field F323 follows the header */

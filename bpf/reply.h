@@ -39,13 +39,13 @@ static __always_inline __u64 after(__u64 receive, __u64 transmit)
 }
 
 /* One reading serves a plain request, being about as far from its coming as from its reply's going.
- * Any more work takes microseconds when its tables have left the processor's caches, so the
- * clock is read again after that. Under load, that would cost more than it would gain.
+ * Any more work takes microseconds when its tables have left the processor's caches, so the time since
+ * that work started is added. Under load, another reading would cost more than it would gain.
  */
-static __always_inline void note_time_spent(struct exchange *x, const struct cpu *cpu)
+static __always_inline void note_time_spent(struct exchange *x, const struct cpu *cpu, __u64 started_ns)
 {
 	if (!is_busy(cpu))
-		x->spent_ns = read_again(x->sending_ns) - x->sending_ns;
+		x->spent_ns = read_again(started_ns) - started_ns;
 }
 
 /* A reply's times, with their marks. */
@@ -171,7 +171,9 @@ static __always_inline __u64 turn_around(const struct packet *p)
 /* sum is that of all but the NTP header. A checksum of 0 would mean that there is none. */
 static __always_inline void write_checksum(const struct packet *p, __u64 sum)
 {
-	__u16 check = fold(sum + sum_words(p->ntp, sizeof(*p->ntp) / 4));
+	__u16 check;
 
+	asm volatile("" ::: "memory"); /* reading the header back is quicker than keeping its fields */
+	check = fold(sum + sum_words(p->ntp, sizeof(*p->ntp) / 4));
 	p->udp->check = check ? check : 0xffff;
 }

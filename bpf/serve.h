@@ -35,13 +35,48 @@ static __always_inline __u64 hash_sender(const struct packet *p)
 	return hash_client(&client);
 }
 
+/* Keeps a reading that the exchange has. A reading waits for the work before it, so the hash comes first only where it is needed then. */
+static __always_inline void read_clock_and_hash(const struct packet *p, const struct cpu *cpu, struct exchange *x)
+{
+	if (x->sending_ns) {
+		x->hash = hash_sender(p);
+	} else if (p->policy->rate_interval) {
+		x->hash = hash_sender(p);
+		fetch_buckets(cpu, x->hash);
+		x->sending_ns = bpf_ktime_get_tai_ns();
+	} else {
+		x->sending_ns = bpf_ktime_get_tai_ns();
+		x->hash = hash_sender(p);
+	}
+}
+
+/* Gives an exchange what a verdict means for it, and returns why it is refused, or NONE. */
+static __always_inline enum reason apply_verdict(const struct packet *p, struct exchange *x, enum verdict verdict)
+{
+	enum reason refusal = refusal_of(verdict);
+	struct address source = source_of(p);
+
+	x->kiss = verdict == SEND_KISS;
+	x->excess = true;
+	if (refusal && (p->flags & 7) == MODE_CLIENT)
+		note_miss(&source, NULL, x->sending_ns, refusal, 0);
+	return refusal;
+}
+
+static __always_inline void note_sender(const struct packet *p, struct census *all, struct cpu *cpu,
+					const struct exchange *x, enum reason refusal)
+{
+	struct address client = client_of(p->policy, source_of(p), p->ipv6);
+
+	count_client(all, x->hash, x->sending_ns);
+	sample_request(all, cpu, &client, p->flags, refusal, x->sending_ns);
+}
+
 /* Notes who is asking, and says why they are refused, or NONE. */
 static __always_inline enum reason screen(const struct packet *p, struct cpu *cpu, struct exchange *x)
 {
 	struct census *all = array_at(&census, 0);
 	enum reason refusal = NONE;
-	bool admitted = !p->policy->restricts;
-	struct address client;
 
 	if (p->relayed) {
 		x->excess = p->verdict & HANDOVER_EXCESS;
@@ -49,34 +84,24 @@ static __always_inline enum reason screen(const struct packet *p, struct cpu *cp
 		return NONE;
 	}
 	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
-	if (!all || !(p->plain || is_request(p->flags, p->udp->source)))
+	if (!all || !is_request(p->flags, p->udp->source))
 		return NONE;
-	count_client(all, x->hash, x->sending_ns);
-	if (!admitted && p->plain)
-		admitted = admit_at_once(p->policy, source_of(p), p->ipv6, x->hash, x->sending_ns);
-	if (!admitted) {
+	if (p->policy->restricts) {
 		struct address source = source_of(p);
+		bool judged_below = false;
 		enum verdict verdict;
 
-		if (unlikely(p->policy->stacked)) {
-			bool judged_below = take_receipt(&source, receipt_sender(p->flags, p->udp->source), x->sending_ns);
-
-			if (judged_below)
-				return NONE;
-		}
+		if (unlikely(p->policy->stacked))
+			judged_below = take_receipt(&source, receipt_sender(p->flags, p->udp->source), x->sending_ns);
+		if (judged_below)
+			return NONE;
 		verdict = admit(p->policy, &source, x->hash, x->sending_ns);
-		if (unlikely(verdict != LET_IN)) {
-			x->kiss = verdict == SEND_KISS;
-			x->excess = true;
-			refusal = refusal_of(verdict);
-			if (refusal && (p->flags & 7) == MODE_CLIENT)
-				note_miss(&source, NULL, x->sending_ns, refusal, 0);
-		}
+		if (unlikely(verdict != LET_IN))
+			refusal = apply_verdict(p, x, verdict);
 	}
+	note_sender(p, all, cpu, x, refusal);
 	if (p->policy->restricts || p->looked_up)
-		note_time_spent(x, cpu);
-	client = client_of(p->policy, source_of(p), p->ipv6);
-	sample_request(all, cpu, &client, p->flags, refusal, x->sending_ns);
+		note_time_spent(x, cpu, x->sending_ns);
 	return refusal;
 }
 
@@ -137,7 +162,7 @@ static __always_inline int answer(context_t *ctx, const struct packet *p, struct
 	if (p->v5_length)
 		sum += write_fields5(ctx, p, x->clock);
 	if (!interleaves && (p->wants_monotonic || p->v5_length))
-		note_time_spent(x, cpu);
+		note_time_spent(x, cpu, x->sending_ns);
 	if (p->v5_length)
 		interleaved = write_reply5(p->ntp, x, cpu, interleaves);
 	else
@@ -291,14 +316,12 @@ static __always_inline int serve_judged(context_t *ctx, struct packet *p, struct
 {
 	enum reason why = p->left_to_host;
 
-	if (!p->plain) {
-		x.spent_ns = hide_from_verifier(x.spent_ns);
-		x.excess = hide_from_verifier(x.excess);
-		x.kiss = hide_from_verifier(x.kiss);
-	}
-	if (!why && !p->plain)
+	x.spent_ns = hide_from_verifier(x.spent_ns);
+	x.excess = hide_from_verifier(x.excess);
+	x.kiss = hide_from_verifier(x.kiss);
+	if (!why)
 		why = classify(p);
-	if (!p->plain && (why == VERSION || why == EXTENDED))
+	if (why == VERSION || why == EXTENDED)
 		why = classify_longer(ctx, p, why);
 	if (why && x.kiss)
 		return drop(RATE_LIMITED);
@@ -309,26 +332,6 @@ static __always_inline int serve_judged(context_t *ctx, struct packet *p, struct
 	return decline(p, &x, why);
 }
 
-/* Serves a plain request. The clock state is checked first, while the client's bucket is on its way from memory. */
-static __always_inline int serve_plain(context_t *ctx, struct packet *p, struct cpu *cpu, struct exchange x,
-				       const bool reads_nic)
-{
-	struct clock_state *state = current_state();
-	enum reason stale, refusal;
-
-	if (!state)
-		return XDP_PASS;
-	x.clock = state;
-	stale = check_clock(state, &x.sending_ns);
-	refusal = screen(p, cpu, &x);
-	if (unlikely(refusal))
-		return drop(refusal);
-	if (unlikely(stale || p->left_to_host || x.excess || p->policy->by_route))
-		return serve_judged(ctx, p, cpu, x, reads_nic);
-	x.kiss = false;
-	return accept(ctx, p, cpu, x, NONE, reads_nic);
-}
-
 static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protocol,
 				 const bool reads_nic)
 {
@@ -336,8 +339,6 @@ static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protoc
 	struct exchange x = { .kiss = false };
 	struct cpu *cpu;
 
-	if (why == FOR_PTP_PORT && p->plain) /* too short to have NTP in it */
-		return pass(NOT_NTP);
 	if (why == FOR_PTP_PORT)
 		return serve_ptp(ctx, p, reads_nic);
 	if (why)
@@ -345,22 +346,12 @@ static __always_inline int serve(context_t *ctx, struct packet *p, __be16 protoc
 	cpu = array_at(&cpus, 0);
 	if (!cpu)
 		return XDP_PASS;
-	/* A clock reading waits for the work before it, so the hash comes first only where it is needed then. */
-	if (p->policy->rate_interval) {
-		x.hash = hash_sender(p);
-		fetch_buckets(cpu, x.hash);
-		x.sending_ns = bpf_ktime_get_tai_ns();
-	} else {
-		x.sending_ns = bpf_ktime_get_tai_ns();
-		x.hash = hash_sender(p);
-	}
+	read_clock_and_hash(p, cpu, &x);
 	why = check_headers(p);
 	if (likely(!why))
 		why = check_addresses(p);
 	if (unlikely(why))
 		return turn_away(p, &x, why);
-	if (p->plain)
-		return serve_plain(ctx, p, cpu, x, reads_nic);
 	why = screen(p, cpu, &x);
 	if (unlikely(why))
 		return drop(why);

@@ -5,7 +5,7 @@
 
 #include "copy.h"
 #include "filter.h"
-#include "serve.h"
+#include "plain.h"
 
 char licence_string[] SEC("license") = "Dual MIT/GPL";
 
@@ -96,10 +96,9 @@ static __always_inline int serve_copy(context_t *ctx, const bool reads_nic)
 	return error ? XDP_ABORTED : action;
 }
 
-/* A reply leaves without whatever followed its request in the frame, such as the X550's timestamp. */
-static __always_inline int serve_in_place(context_t *ctx, struct packet *p, __be16 protocol, const bool reads_nic)
+/* Returns a verdict as it is. A reply leaves without whatever followed its request in the frame, such as the X550's timestamp. */
+static __always_inline int trim_reply(context_t *ctx, const struct packet *p, int action)
 {
-	int action = serve(ctx, p, protocol, reads_nic);
 	__s64 spare;
 
 	if (action != XDP_TX)
@@ -114,28 +113,49 @@ static __always_inline int serve_in_place(context_t *ctx, struct packet *p, __be
 static __always_inline bool looks_plain(const struct packet *p, const __u64 ip_length)
 {
 	const struct udphdr *udp = p->ip + ip_length;
+	const void *end = (void *)(udp + 1) + sizeof(struct ntp_header);
 
-	return (void *)(udp + 1) + sizeof(struct ntp_header) <= p->end && is_plain(udp);
+	return end <= p->end && is_plain(udp);
 }
 
-/* Every call is inlined. So each family's plain requests get a copy of the code
- * with constant offsets, and without the rarer cases.
- */
-static __always_inline int serve_frame(context_t *ctx, const bool reads_nic)
+static __always_inline __be16 parse_frame(context_t *ctx, struct packet *p)
+{
+	return parse_ethernet(p, (void *)(long)ctx->data, (void *)(long)ctx->data_end);
+}
+
+/* Every call is inlined, so each family's plain requests get a copy of the code with constant offsets. */
+static __always_inline int try_plain(context_t *ctx, const bool reads_nic)
 {
 	struct packet p;
-	__be16 protocol = parse_ethernet(&p, (void *)(long)ctx->data, (void *)(long)ctx->data_end);
+	__be16 protocol = parse_frame(ctx, &p);
+	int action;
 
-	p.plain = true;
-	if (protocol == bpf_htons(ETH_P_IP) && looks_plain(&p, sizeof(struct iphdr)))
-		return serve_in_place(ctx, &p, bpf_htons(ETH_P_IP), reads_nic);
-	if (protocol == bpf_htons(ETH_P_IPV6) && looks_plain(&p, sizeof(struct ipv6hdr)))
-		return serve_in_place(ctx, &p, bpf_htons(ETH_P_IPV6), reads_nic);
-	p.plain = false;
+	if (protocol == bpf_htons(ETH_P_IP) && looks_plain(&p, sizeof(struct iphdr))) {
+		action = serve_plain(ctx, &p, bpf_htons(ETH_P_IP), reads_nic);
+		return trim_reply(ctx, &p, action);
+	}
+	if (protocol == bpf_htons(ETH_P_IPV6) && looks_plain(&p, sizeof(struct ipv6hdr))) {
+		action = serve_plain(ctx, &p, bpf_htons(ETH_P_IPV6), reads_nic);
+		return trim_reply(ctx, &p, action);
+	}
+	return UNDECIDED;
+}
+
+static __always_inline int serve_frame(context_t *ctx, const bool reads_nic)
+{
+	int action = try_plain(ctx, reads_nic);
+	struct packet p;
+	__be16 protocol;
+
+	if (likely(action != UNDECIDED))
+		return action;
+	asm volatile("" ::: "memory"); /* so that the short way keeps nothing for the long one */
 	if (is_scattered(ctx))
 		return serve_copy(ctx, reads_nic);
+	protocol = parse_frame(ctx, &p);
 	protocol = skip_vlan_tags(&p, protocol);
-	return serve_in_place(ctx, &p, protocol, reads_nic);
+	action = serve(ctx, &p, protocol, reads_nic);
+	return trim_reply(ctx, &p, action);
 }
 
 SEC("xdp.frags")
