@@ -20,6 +20,7 @@ type condition struct {
 // facts is what the conditions look at.
 type facts struct {
 	Quirks
+	kernel      Kernel
 	mtu, maxMTU int
 	// features is what the driver says of its XDP, if knowsFeatures.
 	features      uint64
@@ -33,7 +34,7 @@ type facts struct {
 
 func readFacts(iface netlink.Link) *facts {
 	attrs := iface.Attrs()
-	f := &facts{Quirks: QuirksOf(attrs.Name), mtu: attrs.MTU}
+	f := &facts{Quirks: QuirksOf(attrs.Name), kernel: runningKernel(), mtu: attrs.MTU}
 	f.features, f.knowsFeatures = XDPFeatures(attrs.Index)
 	f.privateFlag = func(flag string) bool { return privateFlag(attrs.Name, flag) }
 	f.hasMember = func() bool {
@@ -89,13 +90,19 @@ func onlyIf(holds bool, text string) string {
 
 const losesReplies = "a veth loses native replies unless its peer has GRO or an XDP program"
 
+// A peer with GRO alone gets native replies on Linux 6.18, and on 7.3 does not.
+var firstUntriedForVeth = Kernel{6, 19, 0}
+
 // A veth reports that it can transmit XDP frames when its peer can take them.
 var peerTakesFrames = condition{
-	text: "the peer has GRO or an XDP program",
+	text: fmt.Sprintf("the peer has GRO or an XDP program, before Linux %s", firstUntriedForVeth),
 	fault: func(f *facts) string {
 		return onlyIf(f.knowsFeatures && f.features&FeatureTransmit == 0, losesReplies+"; run `ethtool -K PEER gro on` where the peer is")
 	},
 	doubt: func(f *facts) string {
+		if !f.kernel.before(firstUntriedForVeth) {
+			return "on Linux 7.3 a veth loses native replies unless its peer has an XDP program, and this kernel may too; if it has, use --xdp-mode native"
+		}
 		return onlyIf(!f.knowsFeatures, losesReplies+", and this kernel cannot tell; if it has, use --xdp-mode native")
 	},
 }

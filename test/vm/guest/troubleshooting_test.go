@@ -11,9 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/config"
@@ -194,19 +191,6 @@ func (o *operator) withFiles() {
 	expect.Contains(o.t, o.Client.MustRun(query...), "authenticated")
 }
 
-// dropAll gives an interface an XDP program that drops everything, and returns what takes that off.
-func dropAll(h *lab.Host, name string) (undo func()) {
-	const xdpDrop = 1
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
-		Name: "their_firewall", Type: ebpf.XDP, License: "MIT", Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpDrop), asm.Return()},
-	})
-	h.Must(err)
-	defer program.Close()
-	link := h.Link(name)
-	h.Do(func() error { return netlink.LinkSetXdpFd(link, program.FD()) })
-	return func() { h.Do(func() error { return netlink.LinkSetXdpFd(link, -1) }) }
-}
-
 func (o *operator) withTwoWires() {
 	h, second := o.Server, o.second
 	o.PinNeighbours()
@@ -216,7 +200,7 @@ func (o *operator) withTwoWires() {
 	expect.Silence(h, bySecond)
 
 	o.row(`The log says "fell back to tc mode".`)
-	undo := dropAll(h, second.Name)
+	undo := giveProgram(h, second.Name, xdpDrop)
 	o.apply(`interface = ["veth0", "veth1"]`)
 	expect.Contains(o.t, o.logged(), `fell back to tc mode, which is slower" interface=veth1`)
 	expect.Contains(o.t, o.run("check", "-i", second.Name), "someone else's XDP program")
@@ -235,7 +219,7 @@ func (o *operator) withTwoWires() {
 	o.row("Replies are counted, but never arrive.")
 	o.Client.AddAddress("lo", "198.19.0.1/32")
 	h.AddRoute("198.19.0.0/24", second.Client4)
-	defer dropAll(o.Client, o.Name)()
+	defer giveProgram(o.Client, o.Name, xdpDrop)()
 	distant := o.Client.NTPWith(netip.AddrPortFrom(o.Server4, ntp.Port), client.Options{Version: 4, Source: netip.MustParseAddrPort("198.19.0.1:0")})
 	before := h.Status().Totals().Replies.IPv4
 	expect.Silence(h, distant)
