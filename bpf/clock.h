@@ -22,12 +22,6 @@ static __always_inline bool agrees_with_coarse_clock(const struct clock_state *s
 	return tai_ns - s->tai_minus_mono_ns - bpf_ktime_get_coarse_ns() <= s->coarse_lag_ns;
 }
 
-/* Whether a state holds with no doubt. Otherwise check_clock() decides. */
-static __always_inline bool plainly_holds(const struct clock_state *s, __u64 tai_ns)
-{
-	return tai_ns < s->expires_tai_ns && !s->ended && agrees_with_coarse_clock(s, tai_ns);
-}
-
 /* A step of the clock, or a new TAI offset, moves TAI against MONOTONIC. */
 static __always_inline bool stepped(const struct clock_state *s, __u64 *tai_ns)
 {

@@ -7,6 +7,17 @@
 
 /* Beside XDP's verdicts: the frame must go the long way. */
 #define UNDECIDED (XDP_REDIRECT + 1)
+#define CHECKED_SPAN_BITS 11 /* of nanoseconds */
+
+/* Whether a state holds with no doubt; otherwise check_clock() decides. In a flood, one look at the coarse
+ * clock serves for the requests of a few microseconds: a step would take the next reading out of those.
+ */
+static __always_inline bool plainly_holds(const struct clock_state *s, const struct cpu *cpu, __u64 tai_ns)
+{
+	bool just_checked = is_busy(cpu) && (tai_ns ^ cpu->counters.events[LAST_REPLY]) >> CHECKED_SPAN_BITS == 0;
+
+	return tai_ns < s->expires_tai_ns && !s->ended && (just_checked || agrees_with_coarse_clock(s, tai_ns));
+}
 
 /* Disposes of a request that is denied, or over a limit. */
 static __always_inline int serve_unwelcome(context_t *ctx, const struct packet *p, struct census *all, struct cpu *cpu,
@@ -44,7 +55,7 @@ static __always_inline int serve_plain(context_t *ctx, struct packet *p, __be16 
 	if (unlikely(why || p->left_to_host || p->policy->by_route || p->policy->stacked))
 		return UNDECIDED;
 	x.clock = current_state();
-	if (unlikely(!x.clock || !plainly_holds(x.clock, x.sending_ns)))
+	if (unlikely(!x.clock || !plainly_holds(x.clock, cpu, x.sending_ns)))
 		return UNDECIDED;
 	all = array_at(&census, 0);
 	if (unlikely(!all))
