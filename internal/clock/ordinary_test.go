@@ -56,8 +56,8 @@ var ordinaryEvents = map[string]func(h *host){
 func TestSimulatedOrdinaryDays(t *testing.T) {
 	names := slices.Sorted(maps.Keys(ordinaryEvents))
 	var failures []string
-	for i := range uint64(histories / 4) {
-		h := newHost([2]uint64{*seed, histories + i}, make(map[string]int))
+	for i := range histories() / 4 {
+		h := newHost([2]uint64{*seed, histories() + i}, make(map[string]int))
 		h.ordinary, h.maxSlew = true, []float64{40e-6, 500e-6, 1.0 / 12}[h.IntN(3)]
 		story := fmt.Sprintf("day %d: %s at poll %s, holdover %s", i, h.habits, h.poll, h.holdover)
 		h.start()

@@ -13,13 +13,20 @@ import (
 )
 
 const (
-	histories = 10000
 	// atOnce and soon are the times promised for a recovery that needs no poll, without and with the witness.
 	atOnce = 5 * time.Second
 	soon   = 30 * time.Second
 )
 
 var seed = flag.Uint64("histories.seed", 9769, "the seed of the simulated histories")
+
+// histories is how many are simulated.
+func histories() uint64 {
+	if testing.Short() {
+		return 2000
+	}
+	return 10000
+}
 
 // An event returns how soon service must be back if nothing else happens, or 0 for no promise.
 type event struct {
@@ -310,7 +317,7 @@ func (h *host) keepPromises(event string, took, promised time.Duration) {
 func TestSimulatedHistories(t *testing.T) {
 	times, decided := recoveries{}, make(map[string]int)
 	var failures []string
-	for i := range uint64(histories) {
+	for i := range histories() {
 		if failure := live([2]uint64{*seed, i}, decided, times); failure != "" {
 			failures = append(failures, failure)
 		}
@@ -318,7 +325,9 @@ func TestSimulatedHistories(t *testing.T) {
 	if failures != nil {
 		t.Errorf("%d histories failed, such as\n%s", len(failures), strings.Join(failures[:min(len(failures), 12)], "\n"))
 	}
-	checkEveryRuleDecides(t, decided)
+	if !testing.Short() { // some rules decide only once in thousands
+		checkEveryRuleDecides(t, decided)
+	}
 	var table strings.Builder
 	for _, name := range slices.Sorted(maps.Keys(times)) {
 		took := slices.Sorted(slices.Values(times[name]))
