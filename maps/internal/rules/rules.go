@@ -143,6 +143,8 @@ func (t *table) chooseBlocks() {
 		leastCountBits = 3
 		strayShare     = 16 // at either end
 		strayFactor    = 4
+		// An IPv6 boundary takes so much memory that more blocks are not worth theirs.
+		mostIPv6CountBits = 16
 	)
 	n := len(t.boundaries)
 	if n == 0 {
@@ -155,6 +157,9 @@ func (t *table) chooseBlocks() {
 	}
 	spanBits := bits.Len64(high - low)
 	countBits := min(max(bits.Len(uint(n))-2, leastCountBits), spanBits)
+	if !t.ipv4 {
+		countBits = min(countBits, mostIPv6CountBits)
+	}
 	widthBits := spanBits - countBits
 	t.base, t.blockCountBits = low, uint8(countBits)
 	t.blockShift = uint8(min(widthBits, slotBits))
