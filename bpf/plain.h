@@ -21,7 +21,7 @@ static __always_inline bool plainly_holds(const struct clock_state *s, const str
 
 /* Disposes of a request that is denied, or over a limit. */
 static __always_inline int serve_unwelcome(context_t *ctx, const struct packet *p, struct census *all, struct cpu *cpu,
-					   struct exchange x, enum verdict verdict)
+					   struct exchange x, enum verdict verdict, const bool reads_nic)
 {
 	enum reason refusal = apply_verdict(p, &x, verdict);
 
@@ -29,7 +29,8 @@ static __always_inline int serve_unwelcome(context_t *ctx, const struct packet *
 	if (refusal)
 		return drop(refusal);
 	x.policy = p->policy;
-	x.received_ns = x.sending_ns;
+	x.received_ns = receive_time(ctx, p, cpu, x.sending_ns, reads_nic);
+	note_time_spent(&x, cpu, x.sending_ns);
 	return answer(ctx, p, cpu, &x, false);
 }
 
@@ -63,7 +64,7 @@ static __always_inline int serve_plain(context_t *ctx, struct packet *p, __be16 
 
 	cpu->counters.arrivals[p->flags % ARRIVAL_KINDS]++;
 	if (p->policy->restricts) {
-		__u64 judging_ns = is_busy(cpu) ? x.sending_ns : bpf_ktime_get_tai_ns();
+		__u64 started_ns = is_busy(cpu) || p->looked_up ? x.sending_ns : bpf_ktime_get_tai_ns();
 		bool admitted = admit_at_once(p->policy, source_of(p), p->ipv6, x.hash, x.sending_ns);
 
 		if (unlikely(!admitted)) {
@@ -71,9 +72,11 @@ static __always_inline int serve_plain(context_t *ctx, struct packet *p, __be16 
 			enum verdict verdict = admit(p->policy, &source, x.hash, x.sending_ns);
 
 			if (verdict != LET_IN)
-				return serve_unwelcome(ctx, p, all, cpu, x, verdict);
+				return serve_unwelcome(ctx, p, all, cpu, x, verdict, reads_nic);
 		}
-		note_time_spent(&x, cpu, judging_ns);
+		note_time_spent(&x, cpu, started_ns);
+	} else if (p->looked_up) {
+		note_time_spent(&x, cpu, x.sending_ns);
 	}
 	note_sender(p, all, cpu, &x, NONE);
 	return accept(ctx, p, cpu, x, NONE, reads_nic);

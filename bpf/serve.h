@@ -214,14 +214,18 @@ static __always_inline int respond(context_t *ctx, const struct packet *p, struc
 	return answer(ctx, p, cpu, x, true);
 }
 
+static __always_inline __u64 receive_time(context_t *ctx, const struct packet *p, struct cpu *cpu, __u64 tai_ns,
+					  const bool reads_nic)
+{
+	return reads_nic ? hardware_receive_time(ctx, p, &cpu->counters, tai_ns) : tai_ns;
+}
+
 /* Serves a request that is ours to answer, from a clock state that holds. */
 static __always_inline int accept(context_t *ctx, const struct packet *p, struct cpu *cpu,
 				  struct exchange x, enum reason why, const bool reads_nic)
 {
 	x.policy = p->policy;
-	x.received_ns = x.sending_ns;
-	if (reads_nic)
-		x.received_ns = hardware_receive_time(ctx, p, &cpu->counters, x.sending_ns);
+	x.received_ns = receive_time(ctx, p, cpu, x.sending_ns, reads_nic);
 	if ((void *)(p->ntp + 1) > p->end) /* known by now, but not to the verifier */
 		return pass(MALFORMED);
 	return respond(ctx, p, cpu, &x, why);

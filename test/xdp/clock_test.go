@@ -10,6 +10,8 @@ import (
 	"xdpntp/internal/clock"
 	"xdpntp/internal/clock/sysclock"
 	"xdpntp/internal/protocol/ntp"
+	"xdpntp/maps"
+	"xdpntp/test/lab"
 )
 
 // checkAhead asks, and checks that served time is the system clock's plus an offset.
@@ -197,5 +199,30 @@ func TestReadersNeverSeeHalfAnUpdate(t *testing.T) {
 			t.Fatalf("Go mixed two states: %+v", c)
 		}
 		seen[h.Stratum] = true
+	}
+}
+
+func TestExtraWorkCountsInTheTransmitTime(t *testing.T) {
+	limited := maps.Policy{RateLimit: slow, RateBurst: 1, RateLeak: 1}
+	second := packet(onBridge, plainRequest.Append(nil))
+	second.ToMAC = bridgeMAC
+	for name, c := range map[string]struct {
+		policy  maps.Policy
+		request lab.Packet
+	}{
+		"a second address":           {maps.Policy{}, second},
+		"a limit":                    {limited, requestFrom(client4)},
+		"a limit on IPv6":            {limited, requestFrom(client6)},
+		"a limit on another address": {limited, second},
+	} {
+		r := newRig(t)
+		r.load(c.policy)
+		for n := range 3 { // under a limit, all but the first are leaked
+			var reply ntp.Header
+			reply.Decode(r.run(c.request.Frame()).frame[c.request.UDPOffset()+8:])
+			if reply.Mode != ntp.ModeServer || reply.Transmit.Sub(reply.Receive) < 4 {
+				t.Errorf("%s: reply %d is %+v", name, n, reply)
+			}
+		}
 	}
 }

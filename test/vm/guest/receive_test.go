@@ -51,6 +51,13 @@ func TestSimulatedCardsThatKeepStampsFromXDP(t *testing.T) {
 	}
 }
 
+func TestSimulatedLeakedRepliesHaveTheCardsStamp(t *testing.T) {
+	s := newSimulated(t, "")
+	s.Serve("--rate-limit", "0.01", "--rate-burst", "1", "--rate-leak", "1")
+	rx, _ := s.measure(1, 20)
+	checkMostlyHardware(t, rx)
+}
+
 func TestSimulatedRelayOutlastsItsWorkers(t *testing.T) {
 	s := newSimulated(t, "no_rx_in_xdp=1")
 	s.Serve("--persist", "--socket=false").Kill()
