@@ -5,6 +5,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 export VERSION := $(shell sed -n 's/^const Version = "\(.*\)"/\1/p' internal/report/build/build.go)
+COMMIT := -X xdpntp/internal/report/build.commit=$(shell test -e .git && git rev-parse --short=12 HEAD 2>/dev/null)
 
 PREFIX ?= /usr/local
 SYSCONFDIR ?= /etc
@@ -20,7 +21,7 @@ LAB := $(if $(filter 0,$(shell id -u)),,sudo )env XDPNTP_BIN=$(CURDIR)/xdpntp XD
 all: build dist/share
 
 build:
-	go build -trimpath -o xdpntp ./cmd/xdpntp
+	go build -trimpath -ldflags='$(COMMIT)' -o xdpntp ./cmd/xdpntp
 
 # The manual and the completions come from the command line's own definitions.
 dist/share: $(wildcard cmd/xdpntp/*.go internal/config/*.go)
@@ -59,7 +60,7 @@ package: .tools/nfpm
 	$(MAKE) install PREFIX=/usr DESTDIR=dist/root
 	gzip -9n dist/root/usr/share/man/man1/*
 	for arch in amd64 arm64; do \
-		GOARCH=$$arch go build -trimpath -ldflags=-s -o dist/root/usr/bin/xdpntp ./cmd/xdpntp && \
+		GOARCH=$$arch go build -trimpath -ldflags='-s $(COMMIT)' -o dist/root/usr/bin/xdpntp ./cmd/xdpntp && \
 		ARCH=$$arch .tools/nfpm package -f packaging/nfpm.yaml -p deb -t dist && \
 		ARCH=$$arch .tools/nfpm package -f packaging/nfpm.yaml -p rpm -t dist || exit; \
 	done
