@@ -119,6 +119,7 @@ func (s *secrets) use(o opened) {
 		})
 	case o.store == nil:
 		s.task.stop()
+		s.ke.Forget()
 	}
 }
 

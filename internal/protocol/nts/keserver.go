@@ -71,6 +71,9 @@ func (s *KEServer) Configure(settings *KESettings) {
 	s.settings.Store(settings)
 }
 
+// Forget lets go of the settings, with their keys. Serve must not be running.
+func (s *KEServer) Forget() { s.settings.Store(nil) }
+
 // Results counts connections by how they ended.
 func (s *KEServer) Results() map[string]uint64 {
 	results := make(map[string]uint64)
