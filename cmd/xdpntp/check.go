@@ -48,11 +48,7 @@ will not serve). The exit code is 1 if any is blocked.`,
 }
 
 func printReport(cmd *cobra.Command, c *config.Config, asJSON bool) error {
-	lines, err := check.Report(cmd.Context(), c)
-	if err != nil {
-		return err
-	}
-	lines = slices.Insert(lines, 0, versionLine())
+	lines := slices.Insert(check.Report(cmd.Context(), c), 0, versionLine())
 	if asJSON {
 		return jsonOutput(cmd).Encode(lines)
 	}

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/protocol/nts"
+	"xdpntp/internal/report/build"
 	"xdpntp/test/expect"
 	"xdpntp/test/lab"
 )
@@ -147,6 +148,26 @@ func TestCheckWarnsOfTCFiltersThatXDPBypasses(t *testing.T) {
 	if output := h.MustRun(h.Xdpntp("check", "-i", w.Name, "--xdp-mode", "tc")...); strings.Contains(output, warning) {
 		t.Error(output)
 	}
+}
+
+func TestABugReportNamesNothingOfTheOperators(t *testing.T) {
+	w := newWire(t)
+	h := w.Server
+	h.Nft("table ip secret { chain c { type nat hook prerouting priority 0; udp dport 123 dnat to 192.0.2.7; }; }")
+	check := func(state string) {
+		for _, source := range []string{"ntp:secret.localhost:1123", "chrony:secret.localhost", "chrony:/secret/c.sock", "ntp:[::1]:1123"} {
+			report := h.MustRun(h.Xdpntp("check", "--report", "-i", w.Name, "-i", "absent0", "--source", source)...)
+			expect.Contains(t, report, "xdpntp "+build.Version, "Linux ", "veth", "absent0", "limited  source", "limited  veth0 nat", state)
+			for _, private := range []string{"secret", "192.0.2.7", "::1", w.Server4.String(), "/sys/fs/bpf"} {
+				if strings.Contains(report, private) {
+					t.Errorf("it has %q:\n%s", private, report)
+				}
+			}
+		}
+	}
+	check("serve is running: false")
+	w.Serve()
+	check("serve is running: true")
 }
 
 func TestAFrameOnAVLANThatTheHostIsNotInGetsNoReply(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"xdpntp/internal/clock"
@@ -35,6 +36,9 @@ type Finding struct {
 	Detail    string `json:"detail"`
 	// Fix is a command that mends it.
 	Fix string `json:"fix,omitempty"`
+
+	// public means that Detail speaks only of the kernel and the card, and so may go in a bug report.
+	public bool
 }
 
 // judge makes a finding that is good unless there is an error.
@@ -45,32 +49,38 @@ func judge(topic, good, result string, err error) Finding {
 	return Finding{Topic: topic, Result: OK, Detail: good}
 }
 
+func public(f Finding) Finding {
+	f.public = true
+	return f
+}
+
 // Run looks at the host and at the configured interfaces.
 func Run(ctx context.Context, c *config.Config) ([]Finding, error) {
 	interfaces, err := nic.Resolve(c.Interfaces)
 	if err != nil {
 		return nil, err
 	}
+	return look(ctx, interfaces, c), nil
+}
+
+func look(ctx context.Context, interfaces []netlink.Link, c *config.Config) []Finding {
 	var kernel unix.Utsname
-	err = unix.Uname(&kernel)
-	if err != nil {
-		return nil, err
-	}
+	_ = unix.Uname(&kernel) // only a bad pointer makes it fail
 	findings := []Finding{
-		judge("kernel", "Linux "+unix.ByteSliceToString(kernel.Release[:])+" takes the program", Blocked, loader.ProbeKernel()),
+		public(judge("kernel", "Linux "+unix.ByteSliceToString(kernel.Release[:])+" takes the program", Blocked, loader.ProbeKernel())),
 		judge("pins", c.PinDir+" is on a BPF filesystem", Limited, loader.ProbePinDir(c.PinDir)),
-		judge("af_xdp", "workers can serve interleaved requests", Limited, probeAFXDP()),
-		judge("filter", "the kernel can judge what reaches the time daemon past XDP", Limited, probeFilter()),
-		port(c.Port),
+		public(judge("af_xdp", "workers can serve interleaved requests", Limited, probeAFXDP())),
+		public(judge("filter", "the kernel can judge what reaches the time daemon past XDP", Limited, probeFilter())),
+		public(port(c.Port)),
 	}
 	findings = append(findings, source(ctx, c)...)
 	for _, iface := range interfaces {
 		for _, f := range inspect(iface, c) {
 			f.Interface = iface.Attrs().Name
-			findings = append(findings, f)
+			findings = append(findings, public(f))
 		}
 	}
-	return append(findings, Hazards(interfaces, c)...), nil
+	return append(findings, Hazards(interfaces, c)...)
 }
 
 func probeAFXDP() error {
@@ -122,7 +132,7 @@ func fitness(c *status.Clock) (findings []Finding) {
 		mostRootDistance = 1
 	)
 	add := func(topic, detail string) {
-		findings = append(findings, Finding{Topic: topic, Result: Limited, Detail: detail})
+		findings = append(findings, Finding{Topic: topic, Result: Limited, Detail: detail, public: true})
 	}
 	if c.Stratum >= refusedStratum {
 		add("pool", fmt.Sprintf("the pool would mark the server down, since its stratum is %d; give the time daemon better sources", c.Stratum))

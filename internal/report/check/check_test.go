@@ -23,12 +23,11 @@ func TestFitnessForThePool(t *testing.T) {
 
 func TestAReportHasNoAddresses(t *testing.T) {
 	for line, want := range map[string]string{
-		"port 123 at 192.0.2.1 elsewhere":    "port 123 at ADDRESS elsewhere",
-		"from 2001:db8::1: refused":          "from ADDRESS: refused",
-		"[fe80::1]:123":                      "[ADDRESS]:123",
-		"ntp:time.example:123, at stratum 2": "ntp, at stratum 2",
-		"enx0123456789ab link: it is down":   "enxMAC link: it is down",
-		"Linux 6.12.4, bus 0000:01:00.0":     "Linux 6.12.4, bus 0000:01:00.0",
+		"port 123 at 192.0.2.1 elsewhere":  "port 123 at ADDRESS elsewhere",
+		"from 2001:db8::1: refused":        "from ADDRESS: refused",
+		"[fe80::1]:123":                    "[ADDRESS]:123",
+		"enx0123456789ab link: it is down": "enxMAC link: it is down",
+		"Linux 6.12.4, bus 0000:01:00.0":   "Linux 6.12.4, bus 0000:01:00.0",
 	} {
 		if got := withoutAddresses(line); got != want {
 			t.Errorf("%q, want %q", got, want)
