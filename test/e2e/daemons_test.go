@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"testing"
 	"time"
 
@@ -31,16 +32,15 @@ func TestBesideARateLimitedNTPdRS(t *testing.T) {
 	}
 }
 
-// withoutSmoothing relays chronyd's command port, and refuses `smoothing` as `opencommands tracking` does.
-func withoutSmoothing(h *lab.Host, address string) {
-	const smoothing, unauthorised = 51, 2
+// relay forwards requests from one UDP address to another. It gives each reply to edit on its way back.
+func relay(h *lab.Host, address, to string, edit func(reply []byte) []byte) {
 	var front net.PacketConn
 	h.Do(func() (err error) {
 		front, err = net.ListenPacket("udp", address)
 		return err
 	})
 	h.Cleanup(func() { front.Close() })
-	back := h.Dial("udp", "127.0.0.1:323")
+	back := h.Dial("udp", to)
 	go func() {
 		for packet := make([]byte, 1024); ; {
 			n, from, err := front.ReadFrom(packet)
@@ -49,20 +49,38 @@ func withoutSmoothing(h *lab.Host, address string) {
 			}
 			_, _ = back.Write(packet[:n]) // a failure shows as no source
 			n, _ = back.Read(packet)
-			if binary.BigEndian.Uint16(packet[4:]) == smoothing {
-				binary.BigEndian.PutUint32(packet[6:], 1<<16|unauthorised)
-				n = 28
-			}
-			_, _ = front.WriteTo(packet[:n], from)
+			_, _ = front.WriteTo(edit(packet[:n]), from)
 		}
 	}()
+}
+
+// refuseSmoothing changes chronyd's reply as `opencommands tracking` does.
+func refuseSmoothing(reply []byte) []byte {
+	const smoothing, unauthorised, headerLen = 51, 2, 28
+	if len(reply) < headerLen || binary.BigEndian.Uint16(reply[4:]) != smoothing {
+		return reply
+	}
+	binary.BigEndian.PutUint32(reply[6:], 1<<16|unauthorised)
+	return reply[:headerLen]
+}
+
+// The relay stands for a container runtime's published port.
+func TestBesideAChronydInAContainer(t *testing.T) {
+	t.Parallel()
+	w := lab.New(t).Wire()
+	w.Client.Chronyd("local stratum 3", "bindcmdaddress 0.0.0.0", "cmdallow "+w.Server4.String())
+	relay(w.Server, "127.0.0.1:323", w.Client4.String()+":323", slices.Clone)
+	w.Serve("--source", "chrony:127.0.0.1", "--user", "nobody")
+	if reply := w.Client.NTP(w.Server4, false).Ask().Reply; reply.Stratum != 3 {
+		t.Errorf("the reply is %+v", reply)
+	}
 }
 
 func TestBesideAChronydThatWithholdsSmoothing(t *testing.T) {
 	t.Parallel()
 	w := lab.New(t).Wire()
 	w.Server.Chronyd(withUpstream(w)).WaitSynchronised()
-	withoutSmoothing(w.Server, "127.0.0.1:1323")
+	relay(w.Server, "127.0.0.1:1323", "127.0.0.1:323", refuseSmoothing)
 	daemon := w.Serve("--source", "chrony:127.0.0.1:1323")
 	expect.Contains(t, daemon.Output(), "`opencommands`")
 	expect.Offset(t, w.Client.NTP(w.Server4, false).Best(8), quarter, time.Millisecond)
