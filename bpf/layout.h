@@ -1,9 +1,10 @@
 /* What the program and Go share: every map value and every constant.
  *
  * Go gets these from bpf2go. The maps are pinned and outlive the binary that
- * made them, so a change to a struct here needs a new LAYOUT_VERSION and a
- * migration in the loader. Appending to an enum does not: the counter arrays
- * have room.
+ * made them, so moving or resizing a field needs a new LAYOUT_VERSION and a
+ * migration in the loader. Appending to an enum does not, since the counter
+ * arrays have room. Nor does taking bytes from an unused field, if the zeros
+ * that an older binary left there mean what that binary did.
  */
 #pragma once
 
@@ -274,7 +275,7 @@ struct boundary {
 	__u64 high, low;
 };
 
-/* Whom to serve, and how much. A plain request reads only the first cache line. */
+/* Whom to serve, and how much. What every request reads comes first, to keep to few cache lines. */
 struct policy {
 	__u32 port; /* in network order, or NO_PORT */
 	__u8 slot; /* its own, and that of its rules and key IDs */

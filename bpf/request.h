@@ -28,6 +28,7 @@ static __always_inline bool is_plain(const struct udphdr *udp)
 	       (likely(kind == (4 << 3 | MODE_CLIENT)) || kind == (3 << 3 | MODE_CLIENT));
 }
 
+/* At XDP, a plain request may be answered without this: see plain.h. Those in PTP have classify_wrapped(). */
 static __always_inline enum reason classify(const struct packet *p)
 {
 	__u32 length = bpf_ntohs(p->udp->len) - sizeof(*p->udp);

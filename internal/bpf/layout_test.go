@@ -2,6 +2,7 @@ package bpf
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"maps"
 	"os"
@@ -53,8 +54,46 @@ func TestTheLayoutIsAsRecorded(t *testing.T) {
 		ntp.MarkBits, ntp.ScaleShift, PairDelayBits, BucketTimeBits, BucketTickBits, CapTickBits, EpochBits)
 
 	path := fmt.Sprintf("testdata/layout-%d.txt", LayoutVersion)
-	if recorded, err := os.ReadFile(path); string(recorded) != out.String() {
-		t.Errorf("%s (read error: %v) differs from the layout, which is:\n%s", path, err, out.String())
+	if *update {
+		err = os.WriteFile(path, []byte(out.String()), 0o644)
+	}
+	recorded, readErr := os.ReadFile(path)
+	err = errors.Join(err, readErr)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if string(recorded) != out.String() {
+		t.Errorf("%s lacks %q, and the layout lacks %q; to record it, run go test ./internal/bpf -update",
+			path, linesOnlyIn(out.String(), string(recorded)), linesOnlyIn(string(recorded), out.String()))
+	}
+}
+
+var update = flag.Bool("update", false, "record the layout in testdata")
+
+func linesOnlyIn(text, other string) []string {
+	others := strings.Split(other, "\n")
+	return slices.DeleteFunc(strings.Split(text, "\n"), func(line string) bool { return slices.Contains(others, line) })
+}
+
+func TestEveryReasonHasANameAndIsInTheManual(t *testing.T) {
+	spec, err := Spec()
+	if err != nil {
+		t.Fatal(err)
+	}
+	var reasons *btf.Enum
+	err = spec.Types.TypeByName("reason", &reasons)
+	page, readErr := os.ReadFile("../../docs/metrics.md")
+	err = errors.Join(err, readErr)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, reason := range reasons.Values[1:] {
+		name, named := ReasonNames[Reason(reason.Value)]
+		if !named {
+			t.Errorf("%s has no name in counters.go", reason.Name)
+		} else if !strings.Contains(string(page), "`"+name+"`") {
+			t.Errorf("docs/metrics.md lacks `%s`", name)
+		}
 	}
 }
 
@@ -69,11 +108,8 @@ func TestEarlierLayoutsArePartOfThisLayout(t *testing.T) {
 		if err := errors.Join(err1, err2); err != nil {
 			t.Fatal(err)
 		}
-		lines := slices.Collect(strings.Lines(string(current)))
-		for line := range strings.Lines(renamed.Replace(string(old))) {
-			if !slices.Contains(lines, line) {
-				t.Errorf("this layout lacks layout %d's %q", version, line)
-			}
+		for _, line := range linesOnlyIn(renamed.Replace(string(old)), string(current)) {
+			t.Errorf("this layout lacks layout %d's %q", version, line)
 		}
 	}
 }

@@ -132,7 +132,7 @@ func TestTheReferenceHasEveryKey(t *testing.T) {
 	}
 	new(Config).flags().VisitAll(func(f *pflag.Flag) {
 		if !strings.Contains(string(page), "| `"+f.Name+"` |") {
-			t.Errorf("%s is missing", f.Name)
+			t.Errorf("docs/configuration.md has no row for `%s`", f.Name)
 		}
 	})
 }

@@ -165,8 +165,8 @@ func TestEachArrivalGetsItsFate(t *testing.T) {
 			}
 			got := r.run(frame)
 			if got.verdict != a.verdict || got.reason != a.reason {
-				t.Errorf("IPv%d, %s: verdict %d for %q, want %d for %q", family, a.name,
-					got.verdict, bpf.ReasonNames[got.reason], a.verdict, bpf.ReasonNames[a.reason])
+				t.Errorf("IPv%d, %s: %s for %q, want %s for %q", family, a.name,
+					verdictNames[got.verdict], bpf.ReasonNames[got.reason], verdictNames[a.verdict], bpf.ReasonNames[a.reason])
 				continue
 			}
 			if got.verdict != tx {

@@ -34,6 +34,8 @@ const (
 	tx   = 3
 )
 
+var verdictNames = map[uint32]string{drop: "drop", pass: "pass", tx: "reply"}
+
 var (
 	ourMAC    = net.HardwareAddr{2, 0, 0, 0, 0, 1}
 	clientMAC = net.HardwareAddr{2, 0, 0, 0, 0, 2}
