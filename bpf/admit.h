@@ -67,7 +67,7 @@ static __always_inline __u64 debt_of(const struct policy *policy, __u64 bucket, 
 	return debt <= policy->longest_debt ? debt : 0;
 }
 
-/* Has a client's set fetched from memory while the clock is read. BPF has no
+/* Has a client's set fetched from memory while other work goes on. BPF has no
  * prefetch, and a clock reading waits for earlier loads, but not for stores.
  * A flooder's set is left alone, or the CPUs would fight over it.
  */

@@ -37,19 +37,20 @@ static __always_inline int serve_unwelcome(context_t *ctx, const struct packet *
 /* Serves a frame that has a plain request's length and first byte. */
 static __always_inline int serve_plain(context_t *ctx, struct packet *p, __be16 protocol, const bool reads_nic)
 {
+	/* The clock comes first: after a pause, each map takes most of a microsecond to reach. */
+	struct exchange x = { .sending_ns = bpf_ktime_get_tai_ns() };
 	struct cpu *cpu = array_at(&cpus, 0);
-	struct exchange x = { .kiss = false };
 	struct census *all;
 	enum reason why;
 
 	if (unlikely(!cpu))
 		return UNDECIDED;
-	if (!is_busy(cpu)) /* after a pause, each map takes most of a microsecond to reach */
-		x.sending_ns = bpf_ktime_get_tai_ns();
 	why = parse_udp(p, protocol);
 	if (unlikely(why))
 		return UNDECIDED;
-	read_clock_and_hash(p, cpu, &x);
+	x.hash = hash_sender(p);
+	if (p->policy->rate_interval && is_busy(cpu))
+		fetch_buckets(cpu, x.hash);
 	why = check_headers(p);
 	if (likely(!why))
 		why = check_addresses(p);

@@ -35,12 +35,10 @@ static __always_inline __u64 hash_sender(const struct packet *p)
 	return hash_client(&client);
 }
 
-/* Keeps a reading that the exchange has. A reading waits for the work before it, so the hash comes first only where it is needed then. */
+/* A reading waits for the work before it, so the hash comes first only where it is needed then. */
 static __always_inline void read_clock_and_hash(const struct packet *p, const struct cpu *cpu, struct exchange *x)
 {
-	if (x->sending_ns) {
-		x->hash = hash_sender(p);
-	} else if (p->policy->rate_interval) {
+	if (p->policy->rate_interval) {
 		x->hash = hash_sender(p);
 		fetch_buckets(cpu, x->hash);
 		x->sending_ns = bpf_ktime_get_tai_ns();
