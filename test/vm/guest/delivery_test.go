@@ -116,7 +116,13 @@ func TestVLANsAndVRFsAreAnsweredAsLinuxWould(t *testing.T) {
 			if want == "no reply" {
 				wait = silence
 			}
-			got := fate(trunk, tap, q.vlan, q.from, netip.AddrPortFrom(q.to, ntp.Port), wait)
+			to := netip.AddrPortFrom(q.to, ntp.Port)
+			got := fate(trunk, tap, q.vlan, q.from, to, wait)
+			// An emulated worker can take over 20 ms for one request. The next then passes, and nobody has the port.
+			if got == "no reply" && got != want && h.Status().Interfaces[0].XDP.Events["worker_behind"] > 0 {
+				t.Logf("%s: the worker was behind, so %s is asked again", args, q.to)
+				got = fate(trunk, tap, q.vlan, q.from, to, wait)
+			}
 			if got != want {
 				t.Errorf("%s: %s on VLAN %d gives %s, and from chronyd %s", args, q.to, q.vlan, got, want)
 			}
