@@ -86,6 +86,9 @@ func (m *machine) boot(count int) error {
 		return err
 	}
 	qemu.Stderr = qemu.Stdout
+	// Pdeathsig comes when the starting thread ends, and another guest's joinedTaps ends whichever thread it is given.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
 	err = qemu.Start()
 	if err != nil {
 		return err
